@@ -1,0 +1,134 @@
+"""Algorithm 2, DLADMM: the costs are linearized, so each update is a closed form."""
+
+import numpy as np
+
+from ..protocol.messages import Array, Phase, Tuning
+from .segments import add_to_diagonal, dots
+from .shard import Algorithm, Iteration, Shard
+
+_MAX_RETRIES = 200
+# A step this small next to the iterate says nothing about curvature: the gradients differ by rounding.
+_NOISE = 1e-20
+
+
+class Dladmm(Algorithm):
+    """With c given, it is one number. With `auto`, each block has its own:
+
+    - for x_i, the Hessian of f_i at the anchor, plus a damping that grows if a step meets more curvature;
+    - for z_ij, just over half the link's Lipschitz constant, which grows likewise if it is not known;
+    - for y_i, the sum of its links' constants.
+    """
+
+    def __init__(self, shard: Shard, tuning: Tuning, memory: dict[str, Array]) -> None:
+        super().__init__(shard, tuning)
+        self.c, self.diagonal = tuning.c, tuning.diagonal or tuning.c is not None
+        self.damping = memory.get("damping", np.zeros((len(shard.x), 1)))
+        lipschitz = shard.layout.lipschitz[:, None]
+        self._unknown = np.isinf(lipschitz) & (self.c is None)
+        self._guessing = bool(self._unknown.any())
+        self.link_c = np.where(self._unknown, memory.get("link_c", 0.0), 0.51 * lipschitz)
+        self._choose_x_constants()
+        self._choose_link_constants()
+        self.f_gradient = shard.nodes.gradient(shard.x)
+        self._take_link_gradient()
+
+    def memory(self) -> dict[str, Array]:
+        return {"damping": self.damping} | ({"link_c": self.link_c} if self._guessing else {})
+
+    def update_x(self) -> None:
+        """x_i = [−∇f_i(x_i) + c x_i − λ_i − Σ μ_li + ρ y_i + ρ Σ z_li] / (c + ρ + ρ|Ω_i|), as a step from x_i."""
+        s = self.shard
+        constraints = self.x_target() - self.pull * s.x
+        force = constraints - self.f_gradient
+        for _ in range(_MAX_RETRIES):
+            if self.diagonal:
+                x = s.nodes.shrink(s.x + force / self.x_inertia, self.x_inertia)
+                step = x - s.x
+                resistance = self.x_inertia * step
+            else:
+                step = np.vecdot(self.x_inverse, force[:, None])
+                x, resistance = s.x + step, force
+            gradient = s.nodes.gradient(x)
+            if self.c is not None or not self._damp(x, step, resistance, gradient):
+                break
+        # What l1 and the bounds held back is their subgradient.
+        self.f_slope = gradient + (force - resistance) if self.diagonal else gradient
+        s.x, self.step, self.f_gradient = x, step, gradient
+
+    def update_yz(self) -> None:
+        """y_i = [−Σ ∇_y g_ij + c y_i + λ_i + ρ x_i] / (c + ρ), and z_ij as in `_next_z`."""
+        s = self.shard
+        y, z, y_slope, z_slope, link_slope = s.y, s.z, self.y_slope, self.z_slope, self._link_slope
+        for _ in range(_MAX_RETRIES):
+            s.y = (self.y_c * y - y_slope + s.lam + self.node_rho * s.x) / self.y_inertia
+            s.z = self._next_z(z_slope, z, s.mu, s.x_in)
+            self._take_link_gradient()
+            if not self._guessing or not self._raise_link_c(y, z, link_slope, z_slope):
+                break
+
+    def _next_z(self, slope: Array, z: Array, mu: Array, x: Array) -> Array:
+        """z_ij = [−∇_z g_ij + c z_ij + μ_ij + ρ x_j] / (c + ρ)."""
+        return (self.z_c * z - slope + mu + self.rho * x) / self.z_inertia
+
+    def iterate_fused(self) -> Iteration:
+        """The same iteration with one message: given ∇_z g_ji, node i works out z_ji and μ_ji itself."""
+        s = self.shard
+        self.update_x()
+        own_x, p = s.by_node.spread(s.x), s.x.shape[1]
+        received = yield Phase.FUSED, np.concatenate([own_x, self.z_slope], axis=1)
+        s.x_in = received[:, :p]
+        self.update_yz()
+        self.update_duals()
+        s.z_in = self._next_z(received[:, p:], s.z_in, s.mu_in, own_x)
+        s.mu_in = s.mu_in + self.rho * (own_x - s.z_in)
+
+    def _take_link_gradient(self) -> None:
+        s = self.shard
+        self._link_slope, self.z_slope = s.links.gradient(s.by_node.spread(s.y), s.z)
+        self.y_slope = s.by_node.sum(self._link_slope)
+
+    def _choose_x_constants(self) -> None:
+        """c + ρ + ρ|Ω_i|, or its inverse where it is a matrix."""
+        nodes, anchor = self.shard.nodes, np.ascontiguousarray(self.shard.anchor[:, 0])
+        if self.c is not None:
+            self.x_inertia = self.c + self.pull
+        elif self.diagonal:
+            self.x_inertia = (1.0 + self.damping) * (nodes.curvature(anchor) + self.pull)
+        else:
+            matrix = add_to_diagonal(nodes.hessian(anchor), self.pull)
+            np.einsum("nkk->nk", matrix)[...] *= 1.0 + 1e-13 + self.damping
+            self.x_inverse = np.linalg.inv(matrix)
+
+    def _choose_link_constants(self) -> None:
+        self.z_c = self.link_c if self.c is None else self.c
+        self.y_c = self.shard.by_node.sum(self.link_c) if self.c is None else self.c
+        self.y_inertia, self.z_inertia = self.y_c + self.node_rho, self.z_c + self.rho
+
+    def _damp(self, x: Array, step: Array, resistance: Array, gradient: Array) -> bool:
+        """Damp the nodes whose step met more curvature than c can bear, which is twice c."""
+        excess = dots(step, gradient - self.f_gradient - 1.7 * resistance + 1.5 * self.pull * step)
+        if excess.max() <= 0.0:
+            return False
+        failed = ~(excess <= 0.0) & (dots(step, step) > _NOISE * dots(x, x))
+        if not failed.any():
+            return False
+        self.damping = np.where(failed[:, None], np.maximum(2.0 * self.damping, 0.125), self.damping)
+        self._choose_x_constants()
+        return True
+
+    def _raise_link_c(self, y: Array, z: Array, y_slope: Array, z_slope: Array) -> bool:
+        """Backtracking for the links with no known Lipschitz constant, given the step's starting point."""
+        s = self.shard
+        dy, dz = s.by_node.spread(s.y - y), s.z - z
+        length = dots(dy, dy) + dots(dz, dz)
+        change = np.hstack([self._link_slope - y_slope, self.z_slope - z_slope])
+        # Co-coercivity makes this a lower bound on the constant, and a close one in any direction.
+        met = (dots(change, change) / dots(change, np.hstack([dy, dz])))[:, None]
+        telling = (length > _NOISE * dots(z, z)) & (dots(change, change) != 0.0)
+        failed = self._unknown & telling[:, None] & ~(met <= 1.96 * self.link_c)
+        if not failed.any():
+            return False
+        raised = np.fmin(0.6 * met, 4.0 * (self.link_c + self.rho.max(axis=1, keepdims=True)))
+        self.link_c = np.where(failed, raised, self.link_c)
+        self._choose_link_constants()
+        return True

@@ -1,0 +1,125 @@
+"""A node process: a worker, its sockets, and the loop between them."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import zmq
+
+from ..protocol import messages as m
+from ..protocol.codec import decode_control, encode_control
+from ..protocol.messages import ProtocolError
+from ..protocol.transport import Network, Place, Socket, send_frames
+from .assembly import Parcel
+from .log import Log
+from .worker import Worker
+
+# While it waits for a neighbour, a node looks for a command this often.
+_GLANCE_MS = 250
+# A message up to this much too long is read, so that the log can say what it was. ZeroMQ cuts off longer ones.
+_OVERSIZE_BYTES = 1 << 20
+_REFUSALS_LOGGED = 100
+
+
+@dataclass(frozen=True)
+class Host:
+    """What all of a host's node processes are told."""
+
+    run: str
+    place: Place
+    coordinator: str
+    coordinator_key: str
+    log_level: str
+    hang_timeout: float
+
+
+class Refusals:
+    """Logs what was refused; after many, ever more rarely, so that a flood cannot fill the disk."""
+
+    def __init__(self, log: Log) -> None:
+        self._log, self._count = log, 0
+
+    def add(self, cause: object) -> None:
+        self._count += 1
+        if self._count <= _REFUSALS_LOGGED or self._count.bit_count() == 1:
+            self._log.write("warning", "refused", cause=str(cause), count=self._count)
+
+    def add_key(self, key: str) -> None:
+        self.add(f"the key {key} is not on the allow-list")
+
+    def add_events(self, monitor: Socket) -> None:
+        """What ZeroMQ dropped before we could read it."""
+        while monitor.poll(0):
+            event = int.from_bytes(monitor.recv_multipart()[0][:2], "little")
+            if event == zmq.EVENT_DISCONNECTED:
+                self.add("a connection ended: its process died, or it sent an oversized or malformed frame")
+            else:
+                self.add("a client failed the handshake")
+
+
+WATCHED = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+
+
+class NodeProcess:
+    def __init__(self, host: Host, shard: int, serial: int, parcel: Parcel, log: Log) -> None:
+        self._name = f"{shard}-{serial}"
+        self._refusals = Refusals(log)
+        self._network = Network(host.place, self._refusals.add_key)
+        self._control = self._network.connect(zmq.DEALER, host.coordinator, host.coordinator_key)
+        self._outboxes: dict[int, Socket] = {}
+        self._peers: dict[int, m.Peer] = {}
+        self._worker = Worker(host.run, shard, parcel, log, self)
+        self.reply(m.Control(host.run, shard, serial, m.Hello(os.getpid())))
+
+    def listen(self, largest: int) -> str:
+        self._inbox, endpoint = self._network.listen(zmq.PULL, self._name, largest + _OVERSIZE_BYTES)
+        self._inbox.setsockopt(zmq.RCVTIMEO, _GLANCE_MS)
+        self._monitor = self._inbox.get_monitor_socket(WATCHED)
+        return endpoint
+
+    def connect(self, peers: list[m.Peer]) -> None:
+        self._network.allowed = {peer.key for peer in peers}
+        for peer in peers:
+            if self._peers.get(peer.shard) != peer:
+                if peer.shard in self._outboxes:
+                    self._outboxes[peer.shard].close()
+                self._outboxes[peer.shard] = self._network.connect(zmq.PUSH, peer.endpoint, peer.key)
+                self._peers[peer.shard] = peer
+
+    def send(self, peer: int, data: bytes) -> None:
+        self._outboxes[peer].send(data, copy=len(data) < 65536)
+
+    def reply(self, message: m.Control) -> None:
+        send_frames(self._control, encode_control(message))
+
+    def serve(self) -> None:
+        np.seterr(all="ignore")  # overflow shows in the metrics, and the coordinator names it
+        while not self._worker.stopped:
+            try:
+                if self._worker.running:
+                    self._exchange()
+                else:
+                    self._obey()
+            except ProtocolError as error:
+                self._refusals.add(error)
+
+    def _exchange(self) -> None:
+        """The hot loop. It blocks on the one inbox, which is cheaper than polling two sockets."""
+        worker, inbox, network = self._worker, self._inbox, self._network
+        try:
+            while worker.running:
+                if network.place.keys is None:
+                    worker.receive(inbox.recv())
+                else:
+                    frame = inbox.recv(copy=False)
+                    worker.receive(frame.buffer, network.key_of(frame))
+        except zmq.Again:
+            pass
+        finally:
+            if not worker.running:
+                self._refusals.add_events(self._monitor)
+            elif self._control.poll(0):
+                self._obey()
+
+    def _obey(self) -> None:
+        self._worker.command(decode_control([frame.buffer for frame in self._control.recv_multipart(copy=False)]))

@@ -1,0 +1,48 @@
+"""Which of a shard's link rows go to which peer, and where the rows that come back belong."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..protocol.messages import Array, Index, Layout
+from .segments import Segments
+
+
+def _unless_in_order(rows: Index, size: int) -> Index | None:
+    return None if np.array_equal(rows, np.arange(size)) else rows
+
+
+class Routes:
+    """A message holds the sender's links to one peer in the sender's order: by i, then j."""
+
+    def __init__(self, layout: Layout, own: int) -> None:
+        size = len(layout.neighbour)
+        peer = layout.neighbour_shard
+        sent = np.argsort(peer, kind="stable")
+        arriving = np.lexsort((Segments(layout.degree).spread(layout.nodes), layout.neighbour, peer))
+        inside = peer[sent] == own
+        #: For each link inside the shard, the row of its reverse.
+        self.reverse: Index | None = None
+        if inside.any():
+            self.reverse = np.zeros(size, np.int64)
+            self.reverse[arriving[inside]] = sent[inside]
+        self._sent = _unless_in_order(sent[~inside], size)
+        self._arriving = _unless_in_order(arriving[~inside], size)
+        peers, counts = np.unique(peer[peer != own], return_counts=True)
+        #: How many links lead to each peer, in the order of the peers.
+        self.links: dict[int, int] = dict(zip(peers.tolist(), counts.tolist(), strict=True))
+
+    def outgoing(self, values: Array) -> Array:
+        """The rows that leave the shard, a peer after a peer."""
+        return values if self._sent is None else values.take(self._sent, axis=0)
+
+    def join(self, payloads: Mapping[int, bytes]) -> bytes:
+        return b"".join([payloads[peer] for peer in self.links])
+
+    def incoming(self, values: Array, arrived: Array) -> Array:
+        """For each link (i, j), j's row for (j, i): from `values` if j is here, or else from what arrived."""
+        if self._arriving is None:
+            return arrived
+        merged = np.empty_like(values) if self.reverse is None else values.take(self.reverse, axis=0)
+        merged[self._arriving] = arrived
+        return merged

@@ -1,0 +1,241 @@
+"""The protocol as a node process sees it: a state machine with no socket. Messages in, messages out."""
+
+import math
+import traceback
+from collections.abc import Generator
+from time import perf_counter
+from typing import Protocol
+
+import numpy as np
+
+from ..protocol import messages as m
+from ..protocol.codec import HEADER_BYTES, Buffer, decode_exchange, encode_exchange
+from ..protocol.messages import Array, Phase, ProtocolError, Sum
+from .assembly import Parcel, build_shard
+from .custom import CostError
+from .dadmm import Dadmm
+from .dladmm import Dladmm
+from .log import Log
+from .routes import Routes
+from .shard import Algorithm
+
+_NAMES_SHOWN = 20
+
+
+class Port(Protocol):
+    """A worker's way out: real sockets, the calling process, or a test's script."""
+
+    def listen(self, largest: int) -> str: ...
+
+    def connect(self, peers: list[m.Peer]) -> None: ...
+
+    def send(self, peer: int, data: bytes) -> None: ...
+
+    def reply(self, message: m.Control) -> None: ...
+
+
+class Worker:
+    def __init__(self, run: str, number: int, parcel: Parcel, log: Log, port: Port) -> None:
+        self.run, self.number, self.log = run, number, log
+        self._parcel, self._port = parcel, port
+        self.stopped = False
+        self._serial = self._epoch = self._iteration = self._logged = 0
+        self._peers: dict[int, m.Peer] = {}
+        self._algorithm: Algorithm | None = None
+        self._memory: dict[str, Array] = {}
+        # The stretch of iterations under way, the last exchange finished, and the messages for later ones.
+        self._stretch: Generator[None, None, None] | None = None
+        self._finished = (0, 0)
+        self._awaited: dict[int, bytes] = {}
+        self._inbox: dict[tuple[int, int], dict[int, bytes]] = {}
+        self._messages = self._bytes = 0
+        self._computing = self._waiting = self._clock = 0.0
+        self._latest = np.zeros(len(Sum))
+
+    @property
+    def running(self) -> bool:
+        """Between barriers, waiting for a neighbour."""
+        return self._stretch is not None
+
+    def command(self, message: m.Control) -> None:
+        if (message.run, message.shard) != (self.run, self.number) or not isinstance(message.body, m.Command):
+            raise ProtocolError("misaddressed command: it is for another run or process")
+        if message.serial <= self._serial:
+            return
+        self._serial = message.serial
+        try:
+            match message.body:
+                case m.Setup() as setup:
+                    self._set_up(setup)
+                case m.Start() as start:
+                    self._start(start)
+                case m.Advance() as advance:
+                    self._stretch, self._clock = self._advance(advance), perf_counter()
+                    next(self._stretch, None)
+                case m.Collect():
+                    memory = self._algorithm.memory() if self._algorithm else self._memory
+                    self._reply(m.State(memory | self.shard.state()))
+                case m.Stop(status):
+                    self._stretch, self.stopped = None, True
+                    self._log_totals("exit", status=status)
+        except Exception as error:
+            self._fail(error)
+
+    def receive(self, data: Buffer, key: str = "") -> None:
+        """Take a neighbour's message. Early ones wait, and stale or repeated ones are dropped."""
+        run, epoch, iteration, phase, sender, receiver, payload = decode_exchange(data)
+        if run != self.run or receiver != self.number:
+            raise ProtocolError("misaddressed message: it is for another run or node")
+        if sender not in self._peers:
+            raise ProtocolError(f"misaddressed message: its sender, process {sender}, is not a neighbour")
+        if key != self._peers[sender].key:
+            raise ProtocolError(f"forged message: the key {key} may not speak for {self._peers[sender].name}")
+        step = iteration, phase
+        if epoch < self._epoch or (epoch == self._epoch and step <= self._finished):
+            self.log.write("debug", "dropped", peer=self._peers[sender].name, stale_iteration=iteration)
+            return
+        if epoch > self._epoch or iteration > self._iteration + 2 or phase not in self._phases:
+            raise ProtocolError(f"malformed message: no neighbour can be at iteration {iteration}, phase {phase}")
+        expected = self._routes.links[sender] * self._row_bytes
+        if len(payload) != expected:
+            fault = "oversized" if len(payload) > expected else "malformed"
+            raise ProtocolError(f"{fault} message: {len(payload)} bytes of values, not {expected}")
+        if self.log.debugging:
+            self._log_message("received", iteration, phase, sender, payload)
+        arrived = self._inbox.setdefault(step, {})
+        arrived.setdefault(sender, payload)
+        if self._stretch and arrived is self._awaited and len(arrived) == len(self._peers):
+            now = perf_counter()
+            self._waiting += now - self._clock
+            self._clock = now
+            try:
+                next(self._stretch, None)
+            except Exception as error:
+                self._fail(error)
+
+    def _reply(self, body: m.Reply) -> None:
+        self._port.reply(m.Control(self.run, self.number, self._serial, body))
+
+    def _fail(self, error: Exception) -> None:
+        self._stretch = None
+        if isinstance(error, CostError):
+            failure = m.Failure(error.node, f"its cost raised {error.cause}", error.trace)
+        else:
+            trace = "".join(traceback.format_exception(error))
+            failure = m.Failure(self.log.node, f"{type(error).__name__}: {error}", trace)
+        self.log.write("error", "failed", cause=failure.cause, traceback=failure.traceback)
+        self._reply(failure)
+
+    def _set_up(self, setup: m.Setup) -> None:
+        self.shard = build_shard(setup, self._parcel)
+        self._routes = Routes(setup.layout, self.number)
+        self._fused = setup.fused
+        self._phases = {Phase.FUSED} if setup.fused else {Phase.X, Phase.Z, Phase.MU}
+        self._row_bytes = 8 * self.shard.x.shape[1] * (2 if setup.fused else 1)
+        largest = HEADER_BYTES + self._row_bytes * max(self._routes.links.values(), default=0)
+        endpoint = self._port.listen(largest)
+        names = setup.layout.names
+        self.log.write(
+            "info",
+            "ready",
+            **({"nodes": len(names), "first_nodes": names[:_NAMES_SHOWN]} if len(names) > 1 else {}),
+            samples=len(setup.samples.targets),
+            links=len(setup.layout.neighbour),
+            endpoint=endpoint,
+        )
+        self._reply(m.Ready(endpoint))
+
+    def _start(self, start: m.Start) -> None:
+        """Begin an epoch, from zero or from a checkpoint."""
+        self._epoch, self._stretch, self._algorithm, self._inbox = start.epoch, None, None, {}
+        self._iteration = self._logged = self.log.iteration = start.iteration
+        self._finished = start.iteration, max(Phase)
+        self._peers = {peer.shard: peer for peer in start.peers}
+        self._port.connect(start.peers)
+        self.shard.restore(start.state)
+        self._memory = {name: array.copy() for name, array in start.state.items() if name not in self.shard.state()}
+        event = "started" if start.epoch == 1 else "rolled back"
+        self.log.write("info", event, epoch=start.epoch, neighbours=[peer.name for peer in start.peers])
+        self._reply(m.Started(self.shard.probe(1.0)))
+
+    def _advance(self, advance: m.Advance) -> Generator[None, None, None]:
+        """Iterate up to the next barrier, pausing wherever a neighbour's message has yet to come."""
+        if advance.retune:
+            self.shard.drop_anchor()
+            self._algorithm, self._memory = None, {}
+        if self._algorithm is None:
+            kind = Dladmm if advance.tuning.algorithm == "dladmm" else Dadmm
+            self._algorithm, self._memory = kind(self.shard, advance.tuning, self._memory), {}
+        algorithm = self._algorithm
+        iterate = algorithm.iterate_fused if self._fused and isinstance(algorithm, Dladmm) else algorithm.iterate
+        sums = np.zeros((advance.until - self._iteration, len(Sum)))
+        for row in sums:
+            self.log.iteration = self._iteration + 1
+            messages, size = self._messages, self._bytes
+            iteration = iterate()
+            request: tuple[Phase, Array] | None = next(iteration)
+            while request is not None:
+                received = yield from self._exchange(*request)
+                try:
+                    request = iteration.send(received)
+                except StopIteration:
+                    request = None
+            algorithm.measure(row)
+            row[Sum.MESSAGES], row[Sum.BYTES] = self._messages - messages, self._bytes - size
+            self._iteration += 1
+        self._stretch, self._latest = None, sums[-1]
+        probe = self.shard.probe(algorithm.node_rho) if advance.probe else None
+        self._computing += perf_counter() - self._clock
+        self._reply(m.Report(sums, self.shard.x, probe, self._computing, self._waiting))
+        # Ever more rarely, so that a long run's log stays short.
+        if self._iteration >= self._logged + self._logged // 10 or self.log.debugging:
+            self._logged = self._iteration
+            self._log_totals("progress")
+
+    def _exchange(self, phase: Phase, values: Array) -> Generator[None, None, Array]:
+        iteration, routes = self._iteration + 1, self._routes
+        data = memoryview(routes.outgoing(values).astype("<f8", copy=False).tobytes())
+        for peer, links in routes.links.items():
+            size = links * self._row_bytes
+            payload, data = data[:size], data[size:]
+            message = encode_exchange(self.run, self._epoch, iteration, phase, self.number, peer, payload)
+            self._port.send(peer, message)
+            self._bytes += len(message)
+            if self.log.debugging:
+                self._log_message("sent", iteration, phase, peer, payload)
+        self._messages += len(routes.links)
+        self._awaited = self._inbox.setdefault((iteration, phase), {})
+        if len(self._awaited) < len(routes.links):
+            now = perf_counter()
+            self._computing += now - self._clock
+            self._clock = now
+            yield
+        self._finished = iteration, phase
+        arrived = np.frombuffer(routes.join(self._inbox.pop(self._finished)), "<f8")
+        return routes.incoming(values, arrived.reshape(-1, values.shape[1]))
+
+    def _log_message(self, event: str, iteration: int, phase: int, peer: int, payload: Buffer) -> None:
+        values = np.frombuffer(payload, "<f8")[:_NAMES_SHOWN].tolist()
+        self.log.write(
+            "debug",
+            event,
+            iteration=iteration,
+            phase=Phase(phase).name.lower(),
+            peer=self._peers[peer].name,
+            bytes=len(payload),
+            values=[value if math.isfinite(value) else str(value) for value in values],
+        )
+
+    def _log_totals(self, event: str, **fields: str) -> None:
+        self.log.write(
+            "info",
+            event,
+            **fields,
+            cost=float(self._latest[Sum.OBJECTIVE]),
+            primal_residual=math.sqrt(self._latest[Sum.PRIMAL]),
+            dual_residual=math.sqrt(self._latest[Sum.DUAL]),
+            messages_sent=self._messages,
+            bytes_sent=self._bytes,
+            computing_seconds=round(self._computing, 6),
+            waiting_seconds=round(self._waiting, 6),
+        )

@@ -1,0 +1,102 @@
+"""Seeded problems for the benchmarks and the tests."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from oracle import Case
+
+from netcost import LinkCost, NodeCost
+
+TOPOLOGIES = {
+    "line": lambda n, seed: nx.path_graph(n),
+    "star": lambda n, seed: nx.star_graph(n - 1),
+    "complete": lambda n, seed: nx.complete_graph(n),
+    "grid": lambda n, seed: nx.convert_node_labels_to_integers(nx.grid_2d_graph(n // 5, 5)),
+    "small-world": lambda n, seed: nx.newman_watts_strogatz_graph(n, 2, 1.0, seed),
+    "hubs": lambda n, seed: nx.barabasi_albert_graph(n, 2, seed),
+}
+
+
+def make_case(
+    node: NodeCost,
+    link: LinkCost,
+    topology: str = "small-world",
+    *,
+    nodes: int = 20,
+    p: int = 3,
+    q: int = 30,
+    condition: str = "plain",
+    seed: int = 0,
+) -> Case:
+    """Conditions: `uneven` sample counts from 0 to 10 q; `scaled` features a hundredfold apart; `raw` features,
+    which are scaled, off centre and beside an intercept; `weights` on the edges from 0.01 to 100."""
+    random = np.random.default_rng(seed)
+    pairs: Any = np.array(TOPOLOGIES[topology](nodes, seed).edges).reshape(-1, 2)
+    weights = 10 ** random.uniform(-2, 2, len(pairs)) if condition == "weights" else np.ones(len(pairs))
+    counts = np.floor(10 * q * random.random(nodes) ** 5).astype(int) if condition == "uneven" else np.full(nodes, q)
+    owner = np.arange(nodes).repeat(counts)
+    u = random.standard_normal((len(owner), p))
+    truth = random.standard_normal(p) + 0.3 * random.standard_normal((nodes, p))
+    scores = np.vecdot(u, truth[owner])
+    if node.kind in ("logistic", "hinge"):
+        t = np.where(random.logistic(size=len(u)) < scores, 1.0, -1.0)
+    elif node.kind == "poisson":
+        t = random.poisson(np.exp(scores / 2)).astype(float)
+    elif node.kind == "log-utility":
+        u, t = np.abs(u), random.uniform(0.5, 1.5, len(u))
+    else:
+        t = scores + 0.5 * random.standard_normal(len(u))
+    if condition in ("scaled", "raw"):
+        u = (u + 2 * (condition == "raw")) * np.geomspace(100, 1, p)
+    if condition == "raw":
+        u[:, -1] = 1.0
+    return Case(np.column_stack([pairs, weights]), owner, u, t, node, link)
+
+
+def no_tuning_cases() -> dict[str, Case]:
+    """Six topologies by six conditions, with link weights from 0.01 to 100 spread across both."""
+    cases = {}
+    weights = (0.01, 0.1, 1.0, 3.0, 10.0, 100.0)
+    for row, topology in enumerate(TOPOLOGIES):
+        for column, condition in enumerate(("plain", "uneven", "scaled", "raw", "weights", "plain")):
+            kind = "least-squares" if (row + column) % 3 == 2 else "logistic"
+            weight = 1.0 if condition == "weights" else weights[(5 * row + column) % 6]
+            nodes = 20 if topology == "complete" or column % 2 == 0 else 50
+            cases[f"{topology} of {nodes}, {kind}, {condition}, weight {weight:g}"] = make_case(
+                NodeCost(kind),
+                LinkCost("squared", weight=weight),
+                topology,
+                nodes=nodes,
+                condition=condition,
+                seed=len(cases),
+            )
+    return cases
+
+
+def node_cost(kind: str, **extra: Any) -> NodeCost:
+    """With the bounds without which log-utility has no optimum."""
+    return NodeCost(kind, **({"lower": 0.0, "upper": 2.0} if kind == "log-utility" else {}) | extra)
+
+
+def hard_cases() -> dict[str, Case]:
+    """Problems that other solvers are known to get wrong."""
+    random = np.random.default_rng(0)
+    ones, chain = np.ones((300, 1)), np.column_stack([np.arange(299), np.arange(1, 300), np.ones(299)])
+    signal = np.repeat([0.0, 3.0, 1.0], 100) + random.standard_normal(300)
+    cases = {
+        f"chain of 300, weight {weight}": Case(
+            chain, np.arange(300), ones, signal, NodeCost("absolute"), LinkCost("absolute", weight=weight)
+        )
+        for weight in (5, 1000)
+    }
+    cases["star with 500 leaves"] = make_case(
+        NodeCost("least-squares"), LinkCost("consensus"), "star", nodes=501, p=2, q=3
+    )
+    cases["one node with a bound"] = Case(
+        np.zeros((0, 3)), np.zeros(2, int), ones[:2], np.array([2.0, 4.0]), NodeCost("least-squares", upper=1), LinkCost("squared")
+    )
+    cases["two scalar nodes"] = Case(
+        chain[:1], np.arange(2), ones[:2], np.array([0.0, 4.0]), NodeCost("least-squares"), LinkCost("norm", weight=0.5)
+    )
+    return cases

@@ -1,0 +1,100 @@
+"""Problems stated for CVXPY, from the formulas in docs/costs.md. It shares no code with netcost's solvers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+import netcost
+
+
+@dataclass
+class Case:
+    """A problem as plain arrays. `edges` has a row (i, j, weight); `owner` is each sample's node."""
+
+    edges: Any
+    owner: Any
+    features: Any
+    targets: Any
+    node_cost: netcost.NodeCost
+    link_cost: netcost.LinkCost
+
+    @classmethod
+    def of(cls, problem: netcost.Problem, node_cost: netcost.NodeCost, link_cost: netcost.LinkCost) -> "Case":
+        number = {node: k for k, node in enumerate(problem.nodes)}
+        edges = np.array([(number[i], number[j], w) for i, j, w in problem.graph.edges(data="weight")]).reshape(-1, 3)
+        features, targets = zip(*problem.samples.values(), strict=True)
+        owner = np.arange(len(number)).repeat(list(map(len, targets)))
+        return cls(edges, owner, np.concatenate(features), np.concatenate(targets), node_cost, link_cost)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(max(self.edges[:, :2].max(initial=0), self.owner.max(initial=0))) + 1, self.features.shape[1]
+
+    def problem(self) -> netcost.Problem:
+        return netcost.Problem(self.edges, (self.owner, self.features, self.targets), self.node_cost, self.link_cost)
+
+    def design(self) -> Any:
+        """The matrix that takes x, flattened by rows, to every sample's score."""
+        (n, p), rows = self.shape, len(self.owner)
+        columns = self.owner[:, None] * p + np.arange(p)
+        return sparse.csr_array((self.features.ravel(), columns.ravel(), np.arange(rows + 1) * p), (rows, n * p))
+
+    def incidence(self) -> Any:
+        """The matrix that takes x to x_i - x_j for every edge, or x_i + x_j for interference."""
+        count, far = len(self.edges), 1.0 if self.link_cost.kind == "interference" else -1.0
+        ends = self.edges[:, :2].astype(int).ravel()
+        return sparse.csr_array((np.tile([1.0, far], count), ends, 2 * np.arange(count + 1)), (count, self.shape[0]))
+
+
+def state(case: Case) -> tuple[Any, Any]:
+    """The CVXPY problem and its variable."""
+    node, link, t = case.node_cost, case.link_cost, case.targets
+    x = cp.Variable(case.shape)
+    s = case.design() @ cp.vec(x, order="C")
+    losses = {
+        "logistic": lambda: cp.logistic(-cp.multiply(t, s)),
+        "least-squares": lambda: cp.sum_squares(s - t),
+        "huber": lambda: cp.huber(s - t, node.delta),
+        "absolute": lambda: cp.abs(s - t),
+        "hinge": lambda: cp.pos(1 - cp.multiply(t, s)),
+        "poisson": lambda: cp.exp(s) - cp.multiply(t, s),
+        "log-utility": lambda: -cp.multiply(t, cp.log1p(s)),
+    }
+    total = cp.sum(losses[node.kind]())
+    if node.l2:
+        total += node.l2 * cp.sum_squares(x)
+    if node.l1:
+        total += node.l1 * cp.sum(cp.abs(x))
+    constraints = []
+    for k in range(case.shape[1]):
+        lower, upper = (np.broadcast_to(bound, case.shape[1])[k] for bound in (node.lower, node.upper))
+        constraints += [x[:, k] >= lower] if np.isfinite(lower) else []
+        constraints += [x[:, k] <= upper] if np.isfinite(upper) else []
+    if len(case.edges):
+        d = case.incidence() @ x
+        w = 2 * link.weight * case.edges[:, 2]  # each edge counts in both directions
+        if link.kind == "consensus":
+            constraints.append(d == 0)
+        elif link.kind in ("squared", "interference"):
+            total += cp.sum_squares(cp.multiply(np.sqrt(w)[:, None], d))
+        elif link.kind == "huber":
+            length = cp.Variable(len(w))
+            constraints.append(cp.norm(d, 2, axis=1) <= length)
+            total += w @ cp.huber(length, link.delta)
+        else:
+            total += w @ cp.norm(d, 2 if link.kind == "norm" else 1, axis=1)
+    return cp.Problem(cp.Minimize(total), constraints), x
+
+
+def optimum(case: Case, tolerance: float = 1e-11) -> tuple[float, Any]:
+    problem, x = state(case)
+    problem.solve(cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE), problem.status
+    return float(problem.value), x.value
+
+
+def distance(x: Any, best: Any) -> float:
+    return float(np.linalg.norm(x - best) / np.linalg.norm(best))

@@ -1,0 +1,1 @@
+"""Launch, barriers, metrics, stopping, recovery and the run directory."""

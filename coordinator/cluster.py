@@ -1,0 +1,75 @@
+"""What the coordinator needs of the processes that it leads, and the simplest way to provide it."""
+
+import os
+from abc import ABC, abstractmethod
+from collections import deque
+
+import numpy as np
+
+from ..agent.launcher import Exited
+from ..agent.log import Log
+from ..agent.worker import Worker
+from ..protocol import messages as m
+from .partition import Partition
+
+
+class Cluster(ABC):
+    #: How many OS processes hold nodes.
+    processes = 0
+
+    @abstractmethod
+    def start(self, shard: int, serial: int) -> None:
+        """Start a shard's process, in place of any that it had. It says Hello under this serial."""
+
+    @abstractmethod
+    def send(self, message: m.Control) -> None: ...
+
+    @abstractmethod
+    def receive(self) -> m.Control | Exited | None:
+        """None after a short wait, so that the caller can look up."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Leaves no process behind."""
+
+    def key_of(self, shard: int) -> str:
+        """The public key of a shard's host."""
+        return ""
+
+
+class InlineCluster(Cluster):
+    """One shard with every node, in this process."""
+
+    def __init__(self, run: str, partition: Partition, log: Log) -> None:
+        self._worker = Worker(run, 0, partition.parcel(0), log, _NoPeers(self))
+        self.replies: deque[m.Control] = deque()
+
+    def start(self, shard: int, serial: int) -> None:
+        self.replies.append(m.Control(self._worker.run, shard, serial, m.Hello(os.getpid())))
+
+    def send(self, message: m.Control) -> None:
+        with np.errstate(all="ignore"):
+            self._worker.command(message)
+
+    def receive(self) -> m.Control | None:
+        return self.replies.popleft() if self.replies else None
+
+    def close(self) -> None:
+        self._worker.log.close()
+
+
+class _NoPeers:
+    def __init__(self, cluster: InlineCluster) -> None:
+        self._cluster = cluster
+
+    def listen(self, largest: int) -> str:
+        return "in-process"
+
+    def connect(self, peers: list[m.Peer]) -> None:
+        assert not peers
+
+    def send(self, peer: int, data: bytes) -> None:
+        raise AssertionError("a lone shard has no peers")
+
+    def reply(self, message: m.Control) -> None:
+        self._cluster.replies.append(message)

@@ -1,0 +1,92 @@
+"""The node processes of this machine, through their warm parent."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+from dataclasses import asdict
+
+import msgpack
+
+from ..agent import launcher
+from ..agent.assembly import Parcel
+from ..agent.launcher import Exited, Order
+from ..agent.process import Host
+from ..protocol.codec import typed
+from ..scenarios.errors import InputError
+
+_ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+
+
+def pack_parcel(parcel: Parcel) -> bytes:
+    if parcel == Parcel():
+        return b""
+    import cloudpickle  # carries classes by value, so those from a notebook or a script arrive too
+
+    try:
+        return bytes(cloudpickle.dumps(parcel))
+    except Exception as error:
+        raise InputError(f"a cost cannot be sent to its process ({error}); use processes=0") from error
+
+
+class LocalHost:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._serials: dict[int, int] = {}
+        self._spawn()
+
+    def _spawn(self) -> None:
+        self._socket, theirs = socket.socketpair()
+        with theirs:
+            # -P keeps the user's folder off the import path. In a session of its own, Ctrl-C misses it.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", launcher.__name__, str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=2,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+                env=os.environ | {f"{name}_NUM_THREADS": "1" for name in _ONE_THREAD},
+            )
+        self._unpacker = msgpack.Unpacker()
+        self._send(asdict(self._host))
+
+    def _send(self, plain: dict[str, object]) -> None:
+        with contextlib.suppress(ConnectionError):  # its death is read from the same socket
+            self._socket.sendall(msgpack.packb(plain))
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def start(self, shard: int, serial: int, name: str, log: str, parcel: Parcel) -> None:
+        packed = pack_parcel(parcel)
+        path = [os.path.abspath(folder) for folder in sys.path] if packed else []
+        self._serials[shard] = serial
+        self._send(vars(Order(shard, serial, name, log, packed, path)))
+
+    def exits(self) -> list[Exited]:
+        """Call when `fileno` is readable. If the warm parent has died, so have its nodes, and it is replaced."""
+        try:
+            data = self._socket.recv(1 << 16)
+        except ConnectionError:
+            data = b""
+        if data:
+            self._unpacker.feed(data)
+            return [typed(Exited, plain) for plain in self._unpacker]
+        self.close()
+        cause = f"its launcher ended ({launcher.describe_exit(self._process.returncode)})"
+        self._spawn()
+        return [Exited(shard, serial, cause) for shard, serial in self._serials.items()]
+
+    def close(self) -> None:
+        """Ask, by closing the socket, and then kill the group. Its leader is reaped last, so the id is still ours."""
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+            self._socket.settimeout(5.0 + 0.02 * len(self._serials))
+            while self._socket.recv(1 << 16):
+                pass
+        self._socket.close()
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()

@@ -1,0 +1,142 @@
+"""Which nodes share a process, and each process's part of the problem."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..agent.assembly import Parcel
+from ..agent.node_costs import select_samples
+from ..agent.segments import Segments
+from ..agent.shard import LINK_STATE
+from ..protocol.messages import Array, Index, Layout, Setup, Sum
+from ..scenarios.errors import listing
+from ..scenarios.problem import Model
+from ..scenarios.settings import Settings
+from .tuning import LinkScales
+
+# A link costs about as much to update as this many samples.
+_LINK_WORK = 3
+
+
+def assign(model: Model, count: int) -> Index:
+    """Each node's shard: runs of equal work, along whichever order of the nodes cuts fewer edges."""
+    graph = model.graph
+    n = len(graph.names)
+    if count in (1, n):
+        return np.arange(n) * count // n
+    from scipy.sparse import csgraph, csr_array
+
+    links = graph.links
+    adjacency = csr_array((np.ones(len(links.target), np.int8), links.target, Segments(links.degree).bounds), (n, n))
+    work = model.samples.counts + _LINK_WORK * (1 + links.degree)
+    candidates = []
+    for order in (np.arange(n), csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)):
+        done = np.cumsum(work[order]) - work[order] / 2
+        starts = np.searchsorted(done, np.arange(count) * work.sum() / count)
+        # A hub can outweigh several shares; every shard still gets a node.
+        starts = np.minimum(np.maximum.accumulate(starts - np.arange(count)), n - count) + np.arange(count)
+        shard_of = np.empty(n, np.int64)
+        shard_of[order] = np.arange(count).repeat(np.diff(starts, append=n))
+        candidates.append(shard_of)
+    return min(candidates, key=lambda shard_of: np.count_nonzero(np.diff(shard_of[graph.edges])))
+
+
+class Partition:
+    def __init__(self, model: Model, shard_of: Index) -> None:
+        self.model, self.shard_of = model, shard_of
+        sizes = np.bincount(shard_of)
+        self.count = len(sizes)
+        self.nodes: list[Index] = np.split(np.argsort(shard_of, kind="stable"), np.cumsum(sizes)[:-1])
+        self._by_node = Segments(model.graph.links.degree)
+        self._sample_rows = Segments(model.samples.counts)
+        self.names = [
+            model.graph.names[nodes[0]] if len(nodes) == 1 else f"process {shard + 1} of {self.count}"
+            for shard, nodes in enumerate(self.nodes)
+        ]
+
+    def describe(self, shard: int) -> str:
+        nodes, names = self.nodes[shard], self.model.graph.names
+        if len(nodes) == 1:
+            return f"node {self.names[shard]!r}"
+        return f"{self.names[shard]} (nodes {listing(map(names.__getitem__, nodes.tolist()), 3)})"
+
+    def links(self, shard: int) -> Index:
+        return self._by_node.rows_of(self.nodes[shard])
+
+    @cached_property
+    def peers(self) -> list[list[int]]:
+        here, there = self.shard_of[self.model.graph.edges].T
+        pairs = np.unique(np.concatenate([here * self.count + there, there * self.count + here])[np.tile(here != there, 2)])
+        cuts = np.searchsorted(pairs, np.arange(1, self.count) * self.count)
+        return [part.tolist() for part in np.split(pairs % self.count, cuts)]
+
+    def _costs(self, shard: int) -> tuple[Index, Index, Index, Index]:
+        """The costs that a shard uses, and which of them each node and link has."""
+        model = self.model
+        return (
+            *_used(model.node_cost_of[self.nodes[shard]], len(model.node_costs)),
+            *_used(model.link_cost_of[self.links(shard)], len(model.link_costs)),
+        )
+
+    def parcel(self, shard: int) -> Parcel:
+        model = self.model
+        if not any(cost.custom for cost in (*model.node_costs, *model.link_costs)):
+            return Parcel()
+        node_costs, _, link_costs, _ = self._costs(shard)
+        return Parcel(
+            {k: model.node_costs[which] for k, which in enumerate(node_costs) if model.node_costs[which].custom},
+            {k: model.link_costs[which] for k, which in enumerate(link_costs) if model.link_costs[which].custom},
+        )
+
+    def setup(self, shard: int, settings: Settings, scales: LinkScales, reference: Array | None) -> Setup:
+        model, nodes, rows = self.model, self.nodes[shard], self.links(shard)
+        links, names = model.graph.links, model.graph.names
+        node_costs, node_cost_of, link_costs, link_cost_of = self._costs(shard)
+        neighbour, edge = links.target[rows], links.edge[rows]
+        named = any(model.link_costs[which].custom for which in link_costs)
+        layout = Layout(
+            names=list(map(names.__getitem__, nodes.tolist())),
+            nodes=nodes,
+            degree=links.degree[nodes],
+            neighbour=neighbour,
+            neighbour_shard=self.shard_of[neighbour],
+            neighbour_names=[names[j] for j in neighbour] if named else [],
+            weight=model.link_weights[rows],
+            lipschitz=scales.lipschitz[edge],
+            share=scales.share[edge],
+        )
+        return Setup(
+            layout=layout,
+            samples=select_samples(model.samples, nodes, self._sample_rows),
+            node_costs=[model.node_costs[which].describe() for which in node_costs],
+            node_cost_of=node_cost_of,
+            link_costs=[model.link_costs[which].describe() for which in link_costs],
+            link_cost_of=link_cost_of,
+            smooth=not model.rough,
+            fused=settings.exchange == "fused",
+            from_zero=settings.rho != "auto",
+            reference=None if reference is None else reference[nodes],
+        )
+
+    def largest_frame(self, settings: Settings) -> int:
+        """More bytes than any frame from a node needs."""
+        rows = np.bincount(self.shard_of, 3 + self.model.graph.links.degree).max()
+        return 8 * int(rows * self.model.dimension + min(settings.barrier_every, settings.limit) * len(Sum)) + (1 << 20)
+
+    def rows(self, shard: int, name: str) -> Index:
+        """Where a shard's rows of a state array belong in the whole."""
+        return self.links(shard) if name in LINK_STATE else self.nodes[shard]
+
+    def gather(self, name: str, parts: Sequence[Array | None]) -> Array:
+        """The whole array, in an order that no partition affects. A shard may have no need of it."""
+        size = len(self.model.link_cost_of if name in LINK_STATE else self.shard_of)
+        given = {shard: part for shard, part in enumerate(parts) if part is not None}
+        whole = np.zeros((size, *next(iter(given.values())).shape[1:]))
+        for shard, part in given.items():
+            whole[self.rows(shard, name)] = part
+        return whole
+
+
+def _used(cost_of: Index, costs: int) -> tuple[Index, Index]:
+    return (np.zeros(1, np.int64), cost_of) if costs == 1 else np.unique(cost_of, return_inverse=True)

@@ -1,0 +1,224 @@
+"""One run, from launch to result: the loop of barriers, and the way back to a checkpoint."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..agent.log import Log
+from ..protocol import messages as m
+from ..protocol.messages import Array, Tuning
+from ..scenarios.problem import Model
+from ..scenarios.settings import Settings
+from . import checkpoint
+from .checkpoint import Checkpoint
+from .cluster import Cluster
+from .crew import Crew, Failed, Lost
+from .directory import RunDirectory
+from .history import History
+from .outcome import Outcome, Status, Timing
+from .partition import Partition
+from .tuning import Tuner, next_retune
+from .verdict import Judge
+from .watch import Interruption, Watcher
+
+# A checkpoint waits until this many times its cost has gone into solving.
+_CHECKPOINT_SPACING = 40
+# A process that has lived this long, and got further than before, starts with a clean record.
+_FORGIVEN_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that is settled before a process starts."""
+
+    run: str
+    model: Model
+    settings: Settings
+    partition: Partition
+    tuner: Tuner
+    reference: Array | None
+    #: Where to go on from. One at iteration 0 is a warm start.
+    start: Checkpoint | None
+
+
+class Run:
+    def __init__(
+        self, plan: Plan, directory: RunDirectory | None, log: Log, watcher: Watcher, interruption: Interruption
+    ) -> None:
+        self._plan, self._directory, self._log = plan, directory, log
+        self._watcher, self._interruption = watcher, interruption
+        self._settings, self._partition, self._tuner = plan.settings, plan.partition, plan.tuner
+        self._judge = Judge(plan.model, plan.settings)
+        self._checkpoint = plan.start
+        self._reference_size = None if plan.reference is None else float(np.linalg.norm(plan.reference))
+        self._history = History(0.0, self._reference_size)
+        self._tuning: Tuning | None = None
+        self._reports: list[m.Report] = []
+        self._launching = True
+        self._restarts = self._furthest = 0
+        self._deaths: dict[int, list[tuple[float, int]]] = defaultdict(list)
+        self._created = time.perf_counter()
+        self._began = self._ended = self._saved = self._checkpoint_seconds = 0.0
+        # A first guess, from the size of the state, the number of processes and a write to disk.
+        state_bytes = 8 * plan.model.dimension * (6 * len(plan.model.node_cost_of) + 4 * len(plan.model.link_cost_of))
+        self._checkpoint_cost = state_bytes / 3e8 + 3e-4 * plan.partition.count + 0.01
+
+    def lead(self, cluster: Cluster) -> Outcome:
+        """Returns however the run ends, with the latest results that there are."""
+        plan = self._plan
+        self._crew = Crew(
+            plan.run,
+            cluster,
+            plan.partition,
+            lambda shard: plan.partition.setup(shard, plan.settings, plan.tuner.scales, plan.reference),
+            self._look_up,
+        )
+        trace = ""
+        try:
+            status, message = self._through_epochs()
+        except KeyboardInterrupt:
+            status, message = Status.INTERRUPTED, ""
+        except Failed as failure:
+            status, message, trace = Status.FAILED, str(failure), failure.traceback
+        except OSError as error:
+            status, message = Status.FAILED, cannot_write(error)
+        self._interruption.disarm()
+        self._crew.stop(status.value)
+        return self._outcome(status, message, trace, cluster.processes)
+
+    def _look_up(self) -> None:
+        if self._launching:
+            self._watcher.launching(len(self._crew.endpoints), self._partition.count)
+        self._interruption.check(patient=not self._launching)
+
+    def _through_epochs(self) -> tuple[Status, str]:
+        while True:
+            try:
+                return self._iterate(self._begin_epoch())
+            except Lost as lost:
+                self._forgive(lost)
+
+    def _forgive(self, lost: Lost) -> None:
+        """Count a death, and end the run if that process keeps dying."""
+        now, deaths = time.monotonic(), self._deaths[lost.shard]
+        if deaths and now - deaths[-1][0] > _FORGIVEN_SECONDS and self._furthest > deaths[-1][1]:
+            deaths.clear()
+        deaths.append((now, self._furthest))
+        who = self._partition.describe(lost.shard)
+        self._log.write("warning", "lost", process=self._partition.names[lost.shard], cause=lost.cause)
+        if len(deaths) > self._settings.max_restarts:
+            again = f" {len(deaths)} times" if len(deaths) > 1 else ""
+            raise Failed(f"{who} was lost{again}: {lost.cause}")
+        self._restarts += 1
+        back = self._checkpoint.iteration if self._checkpoint else 0
+        self._watcher.notice(f"{who} was lost: {lost.cause}. Restarting it, and going back to iteration {back}")
+
+    def _begin_epoch(self) -> Tuning:
+        crew, start = self._crew, self._checkpoint
+        self._launching = True
+        crew.launch()
+        if self._directory:
+            self._directory.write_cluster(self._partition, crew.pids, crew.endpoints)
+        started = crew.start(start.iteration if start else 0, start.state if start else {})
+        self._launching = False
+        if start is None or start.iteration == 0:
+            probe = np.sum([answer.probe for answer in started], axis=0)
+            tuning = self._tuner.first(probe)
+            start = Checkpoint(self._history.sums[:0], start.state if start else {}, tuning, self._tuner.force_floor(probe))
+        self._history = History(start.force_floor, self._reference_size, start.sums)
+        self._tuning, self._reports = start.tuning, []
+        if self._directory:
+            self._directory.write_metrics(self._history.metrics(), append=False)
+        self._log.iteration = start.iteration
+        self._log.write("info", "started" if crew.epoch == 1 else "rolled back", epoch=crew.epoch)
+        if not self._began:
+            self._began = self._ended = self._saved = time.perf_counter()
+        return start.tuning
+
+    def _iterate(self, tuning: Tuning) -> tuple[Status, str]:
+        history = self._history
+        verdict = self._judge.verdict(history, tuning) if len(history) else None
+        while verdict is None:
+            tuning = self._advance(tuning)
+            verdict = self._judge.verdict(history, tuning)
+            if verdict is None and self._interruption.since is not None:
+                verdict = Status.INTERRUPTED, ""
+            if verdict or time.perf_counter() - self._saved > _CHECKPOINT_SPACING * self._checkpoint_cost:
+                self._save(tuning)
+        return verdict
+
+    def _advance(self, tuning: Tuning) -> Tuning:
+        """Run to the next barrier. Returns the tuning for the stretch after it."""
+        settings, history, adaptive = self._settings, self._history, self._tuner.adaptive
+        done = len(history)
+        until = min(settings.limit, (done // settings.barrier_every + 1) * settings.barrier_every)
+        until = min(until, next_retune(done)) if adaptive else until
+        retune = done == 0 or (adaptive and next_retune(done - 1) == done)
+        command = m.Advance(until, tuning, retune, probe=adaptive and until == next_retune(done))
+        reports = self._crew.ask(lambda _: command, m.Report)
+        self._ended = time.perf_counter()
+        history.extend(np.sum([report.sums for report in reports], axis=0))
+        self._reports, self._tuning = reports, tuning
+        self._furthest, self._log.iteration = max(self._furthest, until), until
+        if self._directory:
+            self._directory.write_metrics(history.metrics(done), append=True)
+        self._watcher.progress(history)
+        if not command.probe:
+            return tuning
+        probe = np.sum([report.probe for report in reports if report.probe is not None], axis=0)
+        following = self._tuner.next(tuning, probe, history)
+        if following != tuning:
+            self._log.write("info", "tuned", algorithm=following.algorithm, rho_level=following.level[:10])
+        if following.algorithm != tuning.algorithm:
+            self._watcher.notice(f"dladmm is slow on this problem; dadmm takes over at iteration {until}")
+        return following
+
+    def _save(self, tuning: Tuning) -> None:
+        began = time.perf_counter()
+        parts = [dict(answer.arrays) for answer in self._crew.ask(lambda _: m.Collect(), m.State)]
+        names = sorted({name for part in parts for name in part})
+        state = {name: self._partition.gather(name, [part.pop(name, None) for part in parts]) for name in names}
+        self._checkpoint = Checkpoint(self._history.sums.copy(), state, tuning, self._history.force_floor)
+        if self._directory:
+            checkpoint.save(self._directory.checkpoints, self._checkpoint)
+        self._saved = time.perf_counter()
+        self._checkpoint_cost = self._saved - began
+        self._checkpoint_seconds += self._checkpoint_cost
+        self._log.write("info", "checkpoint", seconds=round(self._checkpoint_cost, 4))
+
+    def _outcome(self, status: Status, message: str, trace: str, processes: int) -> Outcome:
+        saved, model = self._checkpoint, self._plan.model
+        if saved and not self._began:
+            self._history = History(saved.force_floor, self._reference_size, saved.sums)
+        current = saved is not None and saved.iteration == len(self._history)
+        state = saved.state if saved and current else {}
+        if self._reports:
+            x = self._partition.gather("x", [report.x for report in self._reports])
+        else:
+            x = state.get("x", np.zeros((len(model.graph.names), model.dimension)))
+        names = self._partition.names
+        return Outcome(
+            status=status,
+            message=message,
+            traceback=trace,
+            x=x,
+            metrics=self._history.metrics(),
+            state=state,
+            tuning=self._tuning,
+            processes=processes,
+            restarts=self._restarts,
+            startup_seconds=(self._began or time.perf_counter()) - self._created,
+            solve_seconds=self._ended - self._began,
+            checkpoint_seconds=self._checkpoint_seconds,
+            timings=[Timing(names[k], report.computing, report.waiting) for k, report in enumerate(self._reports)],
+        )
+
+
+def cannot_write(error: OSError) -> str:
+    return f"cannot write {error.filename or 'the run directory'}: {error.strerror}. Make room, then `netcost resume`"
+
+
+def failed(outcome: Outcome, error: OSError) -> Outcome:
+    return replace(outcome, status=Status.FAILED, message=cannot_write(error))

@@ -1,0 +1,89 @@
+"""Plan a run, give it a cluster and a directory, and leave nothing behind but its results."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Callable
+from dataclasses import asdict
+
+import numpy as np
+
+from ..agent.log import Log
+from ..protocol.messages import Array
+from ..scenarios.problem import Model, summarize
+from ..scenarios.settings import MOST_DEFAULT_PROCESSES, Settings
+from .checkpoint import Checkpoint
+from .cluster import Cluster, InlineCluster
+from .directory import RunDirectory
+from .outcome import Outcome, Status
+from .partition import Partition, assign
+from .processes import ProcessCluster, reserve_descriptors
+from .run import Plan, Run, failed
+from .tuning import Tuner
+from .watch import Interruption, Watcher
+
+#: Makes the cluster, given the coordinator's log and each shard's log path.
+ClusterMaker = Callable[[Plan, Log, Callable[[int], str]], Cluster]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def count_processes(model: Model, settings: Settings, watcher: Watcher) -> int:
+    nodes, asked = len(model.graph.names), settings.processes
+    if asked is not None and asked > nodes:
+        watcher.notice(f"there are only {nodes} nodes, so {nodes} processes are used, not {asked}")
+    if asked is not None or nodes <= MOST_DEFAULT_PROCESSES:
+        return nodes if asked is None else min(asked, nodes)
+    count = min(cores(), nodes // 128, MOST_DEFAULT_PROCESSES)
+    watcher.notice(
+        f"{nodes:,} nodes are more than {MOST_DEFAULT_PROCESSES}, so they are packed into "
+        f"{count} process{'es' * (count > 1)}; --processes sets another number"
+    )
+    return count
+
+
+def make_plan(
+    model: Model, settings: Settings, watcher: Watcher, reference: Array | None, start: Checkpoint | None
+) -> Plan:
+    """Raises InputError for whatever cannot work, before anything is started or written."""
+    tuner = Tuner(model, settings)
+    partition = Partition(model, assign(model, max(1, count_processes(model, settings, watcher))))
+    reserve_descriptors(partition)
+    return Plan(secrets.token_hex(4), model, settings, partition, tuner, reference, start)
+
+
+def local_cluster(plan: Plan, log: Log, log_path: Callable[[int], str]) -> Cluster:
+    if plan.settings.processes == 0:
+        node_log = Log(log_path(0), plan.partition.names[0], plan.settings.log_level)
+        return InlineCluster(plan.run, plan.partition, node_log)
+    return ProcessCluster(plan.run, plan.partition, plan.settings, log, log_path)
+
+
+def conduct(
+    plan: Plan, directory: RunDirectory | None, watcher: Watcher, make_cluster: ClusterMaker = local_cluster
+) -> Outcome:
+    settings, interruption = plan.settings, Interruption()
+    with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
+        stack.enter_context(interruption.caught())
+        if directory:
+            directory.begin(plan.model, settings)
+        log = Log(directory and directory.log_path(), "coordinator", settings.log_level)
+        stack.callback(log.close)
+        log.write("info", "launching", run=plan.run, problem=summarize(plan.model), settings=asdict(settings))
+        run = Run(plan, directory, log, watcher, interruption)
+        cluster = make_cluster(plan, log, lambda shard: str(directory.log_path(plan.partition, shard)) if directory else "")
+        with contextlib.closing(cluster):
+            outcome = run.lead(cluster)
+        if directory:
+            try:
+                directory.write_solution(plan.model, outcome.x)
+                directory.write_result(outcome, settings)
+            except OSError as error:
+                outcome = failed(outcome, error)
+                with contextlib.suppress(OSError):
+                    directory.write_result(outcome, settings)
+        level = "error" if outcome.status in (Status.FAILED, Status.DIVERGED) else "info"
+        log.write(level, "exit", status=outcome.status.value, message=outcome.message, objective=outcome.objective)
+    return outcome

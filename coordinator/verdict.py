@@ -1,0 +1,59 @@
+"""At a barrier: is the run over, and if it went wrong, what should change?"""
+
+from functools import cached_property
+
+from ..protocol.messages import Tuning
+from ..scenarios.problem import Model
+from ..scenarios.settings import Settings
+from . import stopping
+from .history import History
+from .outcome import Status
+from .unbounded import no_optimum
+
+# The search for a missing optimum reads every sample, so it waits until a run looks slow.
+_SUSPICIOUS_AFTER = 200
+# Looser tolerances than this can be met while x drifts away.
+_SAFE_TOLERANCE = 1e-6
+
+
+class Judge:
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+
+    @cached_property
+    def _no_optimum(self) -> str | None:
+        return no_optimum(self._model)
+
+    def verdict(self, history: History, tuning: Tuning) -> tuple[Status, str] | None:
+        settings, done = self._settings, len(history)
+        if stopping.diverged(history):
+            return Status.DIVERGED, f"the iterates blew up by iteration {done}. {self._advice(tuning)}"
+        if settings.iterations is not None:
+            return (Status.COMPLETED, "") if done >= settings.iterations else None
+        last = done >= settings.max_iterations
+        if done % settings.barrier_every and not last:
+            return None
+        converged = stopping.converged(history, settings.tolerance, smooth=not self._model.rough)
+        doubtful = settings.tolerance > _SAFE_TOLERANCE if converged else last or done >= _SUSPICIOUS_AFTER
+        if doubtful and self._no_optimum:
+            return Status.DIVERGED, self._no_optimum
+        if converged:
+            return Status.CONVERGED, ""
+        if not last:
+            return None
+        left = stopping.iterations_left(history, settings.tolerance)
+        residual = f"the relative residual is {history.residuals(done - 1)[0]:.1e}"
+        if left < 100 * done or done < _SUSPICIOUS_AFTER:
+            return Status.MAX_ITERATIONS, f"{residual}, and not yet settled. Raise max_iterations"
+        return Status.MAX_ITERATIONS, f"the run has stalled: {residual}, and no longer falls. {self._advice(tuning)}"
+
+    def _advice(self, tuning: Tuning) -> str:
+        if tuning.algorithm == "dladmm" and tuning.c is not None:
+            return f"Raise c (it is {tuning.c:g}), or leave rho and c at auto"
+        if tuning.rho is not None:
+            return f"Try another rho (it is {tuning.rho:g}), or leave it at auto"
+        if any(cost.custom for cost in (*self._model.node_costs, *self._model.link_costs)):
+            return "Your own cost must be convex, with a matching gradient: `netcost check` tests that"
+        if tuning.algorithm == "dladmm":
+            return "Try algorithm = dadmm"
+        return "Centre and scale the features, add a little l2, or see that the bounds allow a solution"

@@ -1,0 +1,42 @@
+"""Minimize node costs plus link costs over a graph, with distributed ADMM.
+
+    result = netcost.solve(netcost.load("scenario.toml"))
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .agent.costs import LinkCost as LinkCost
+    from .agent.costs import NodeCost as NodeCost
+    from .api import load as load
+    from .api import solve as solve
+    from .coordinator.outcome import Status as Status
+    from .result import Result as Result
+    from .scenarios.errors import InputError as InputError
+    from .scenarios.problem import Problem as Problem
+
+__version__ = "0.1.0"
+
+# Loaded on first use: node processes import this package too, and need none of it.
+_HOMES = {
+    "InputError": "scenarios.errors",
+    "LinkCost": "agent.costs",
+    "NodeCost": "agent.costs",
+    "Problem": "scenarios.problem",
+    "Result": "result",
+    "Status": "coordinator.outcome",
+    "load": "api",
+    "solve": "api",
+}
+
+if not TYPE_CHECKING:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'netcost' has no attribute {name!r}")
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,84 @@
+"""Load a problem and solve it."""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .coordinator.checkpoint import Checkpoint
+from .coordinator.directory import RunDirectory
+from .coordinator.session import conduct, make_plan
+from .coordinator.watch import Watcher
+from .result import Result
+from .scenarios.errors import InputError
+from .scenarios.problem import Model, Problem, model_of, problem_of
+from .scenarios.scenario import Scenario
+from .scenarios.settings import Settings, make_settings
+
+PathLike = str | os.PathLike[str]
+
+
+def load(scenario: PathLike, changes: Mapping[str, Any] | None = None) -> Problem:
+    """Read a scenario file, or a bundled scenario by its name.
+
+    `changes` replace keys of the file, as in {"link_cost.weight": 10}.
+    """
+    return problem_of(Scenario(scenario, changes or {}).model())
+
+
+def solve(
+    problem: Problem,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    start: Result | None = None,
+    **settings: Any,
+) -> Result:
+    """Run the problem on a local cluster, and wait for the end.
+
+    out: a folder for the run directory. Without one, nothing is written.
+    overwrite: replace an earlier run in that folder.
+    start: an earlier result on the same graph, to start from in place of zero.
+    settings: any key of a scenario's [solver] or [network] table, such as rho=50 or processes=0.
+
+    Bad input raises InputError before any process starts. Whatever happens later, Ctrl-C included,
+    is told by the result's `status` and `message`.
+    """
+    model = model_of(problem)
+    folder = None if out is None else Path(out)
+    return run_model(model, make_settings(model.settings, settings), Watcher(), folder, overwrite, start)
+
+
+def run_model(
+    model: Model,
+    settings: Settings,
+    watcher: Watcher,
+    out: Path | Callable[[], Path] | None,
+    overwrite: bool = False,
+    start: Result | None = None,
+) -> Result:
+    """`out` may be a function, so that no folder is made for a run that is refused."""
+    plan = make_plan(model, settings, watcher, None, None if start is None else _warm_start(model, start))
+    out = out() if callable(out) else out
+    with contextlib.ExitStack() as stack:
+        directory = None if out is None else stack.enter_context(contextlib.closing(RunDirectory(out)))
+        if directory:
+            directory.clear(overwrite)
+        watcher.planned(model, plan.partition.count if settings.processes != 0 else 0, out)
+        return Result(model, settings, conduct(plan, directory, watcher), out)
+
+
+def _warm_start(model: Model, start: Result) -> Checkpoint:
+    if not isinstance(start, Result):
+        raise InputError(f"start must be an earlier Result, not {type(start).__name__}")
+    before, outcome = start._model, start._outcome
+    same_graph = before.graph.names == model.graph.names and np.array_equal(before.graph.edges, model.graph.edges)
+    if not same_graph or before.dimension != model.dimension:
+        raise InputError("start must be a result with the same nodes, edges and coordinates")
+    if not outcome.state or outcome.tuning is None or not np.isfinite(outcome.objective):
+        raise InputError(f"start has no state to go on from: its status is {start.status}")
+    state = {name: outcome.state[name] for name in ("x", "y", "lam", "z", "mu", "z_in", "mu_in")}
+    return Checkpoint(np.zeros(0), state, outcome.tuning, 0.0)

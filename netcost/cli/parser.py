@@ -1,0 +1,127 @@
+"""Every command's arguments. Light, so that --help and mistakes are answered at once."""
+
+import argparse
+import contextlib
+import re
+import tomllib
+from collections.abc import Collection
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..scenarios import checks
+from ..scenarios.errors import InputError, suggest
+from ..scenarios.settings import Settings
+
+
+class _Parser(argparse.ArgumentParser):
+    """A mistake is one line, with a suggestion."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        if wrong := re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message):
+            message = message[: wrong.start(2) - 14] + "; " + suggest(wrong[1], wrong[2].replace("'", "").split(", "))
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+class _Command(_Parser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            hint = suggest(unknown[0].partition("=")[0], self._option_string_actions)
+            self.error(f"unknown argument {unknown[0]!r}" + (f"; {hint}" if hint.startswith("did") else ""))
+        return options, []
+
+
+def value_of(text: str) -> Any:
+    """A number, or a TOML value, or else the text itself."""
+    for read in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"]):
+        with contextlib.suppress(ValueError):
+            return read(text)
+    return text
+
+
+def settings_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were given as flags."""
+    given = {}
+    for item in fields(Settings):
+        if (value := getattr(options, item.name, None)) is not None:
+            with checks.at(f"--{item.name.replace('_', '-')} "):
+                given[item.name] = item.metadata["check"](value)
+    return given
+
+
+def changes_of(options: argparse.Namespace) -> dict[str, Any]:
+    pairs = [change.partition("=") for change in options.set]
+    for key, equals, _ in pairs:
+        if not equals or "." not in key:
+            raise InputError(f"--set takes TABLE.KEY=VALUE, as in link_cost.weight=10, not {key!r}")
+    return {key.strip(): value_of(value.strip()) for key, _, value in pairs}
+
+
+def _add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None = None) -> None:
+    titles = {"solver": "settings (also keys of [solver])", "network": "simulated faults (also keys of [network])"}
+    groups = {table: parser.add_argument_group(title) for table, title in titles.items()}
+    for item in fields(Settings):
+        if only is not None and item.name not in only:
+            continue
+        about, flag = item.metadata, f"--{item.name.replace('_', '-')}"
+        group, default = groups[about["table"]], item.default
+        if isinstance(default, bool):
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=about["help"])
+        elif isinstance(default, tuple):
+            group.add_argument(flag, action="append", metavar=about["metavar"], help=about["help"])
+        else:
+            told = f" (default: {default})" if default and only is None else ""
+            group.add_argument(flag, type=value_of, metavar=about["metavar"], help=about["help"] + told)
+
+
+def _add_scenario(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    about = "a scenario file, or the name of a bundled one" + (f" (default: {default})" if default else "")
+    parser.add_argument("scenario", metavar="SCENARIO", nargs="?" if default else None, default=default, help=about)
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, as in link_cost.weight=10"
+    )
+
+
+def _add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: a new folder under runs/)")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="netcost", description="Minimize node costs plus link costs over a graph.")
+    parser.add_argument("--version", action="version", version=f"netcost {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True, parser_class=_Command)
+
+    def add(name: str, module: str, about: str, on_run: bool = False) -> argparse.ArgumentParser:
+        command: argparse.ArgumentParser = commands.add_parser(name, help=about, description=about.capitalize() + ".")
+        command.set_defaults(handler=f"{module}:{name}")
+        if on_run:
+            command.add_argument("run", metavar="RUN", type=Path, help="a run directory")
+        return command
+
+    run = add("run", "running", "solve a scenario on a cluster of processes")
+    _add_scenario(run, default="us-income")
+    _add_out(run)
+    _add_settings(run)
+
+    status = add("status", "inspecting", "show how a run is doing, or how it ended", on_run=True)
+    status.add_argument("--json", action="store_true", help="print JSON")
+
+    logs = add("logs", "inspecting", "show one node's log, or all merged", on_run=True)
+    logs.add_argument("node", metavar="NODE", nargs="?", help="a node's name, or coordinator (default: all)")
+    logs.add_argument("--follow", "-f", action="store_true", help="keep printing until the run ends")
+    logs.add_argument("--level", choices=("debug", "info", "warning", "error"), help="only this level and above")
+    logs.add_argument("--iteration", metavar="N|FIRST:LAST", help="only these iterations")
+    logs.add_argument("--json", action="store_true", help="print JSON lines")
+
+    add("scenarios", "examples", "list the bundled scenarios")
+
+    init = add("init", "examples", "write an example to edit")
+    init.add_argument("folder", metavar="DIR", type=Path, nargs="?", default=Path(), help="where (default: here)")
+    init.add_argument("--from", dest="source", metavar="NAME", default="us-income", help="a bundled scenario")
+    return parser

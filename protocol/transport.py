@@ -1,0 +1,112 @@
+"""ZeroMQ sockets: over ipc in a private folder, or over TCP with CURVE and an allow-list."""
+
+import resource
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import zmq
+
+Socket = zmq.Socket[bytes]
+
+_BACKLOG = 4096
+
+
+@dataclass(frozen=True)
+class Keys:
+    """A CURVE key pair, in Z85."""
+
+    public: str
+    secret: str
+
+    @classmethod
+    def generate(cls) -> "Keys":
+        public, secret = zmq.curve_keypair()
+        return cls(public.decode(), secret.decode())
+
+    def __repr__(self) -> str:
+        return f"Keys(public={self.public!r})"
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a host's sockets listen: in a folder, or, with keys, on an IP address."""
+
+    address: str
+    keys: Keys | None = None
+
+
+def allow_open_files(count: int) -> bool:
+    """Raise the soft limit. libzmq aborts the process if an accept runs out of descriptors."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < count:
+        return False
+    if soft != resource.RLIM_INFINITY and soft < count:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (count, hard))
+    return True
+
+
+class Network:
+    """One process's sockets. `refused` is told the key of each client that is turned away."""
+
+    def __init__(self, place: Place, refused: Callable[[str], None]) -> None:
+        self.place = place
+        self.allowed: set[str] = set()
+        self._refused = refused
+        self._context = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, min(65535, int(self._context.get(zmq.SOCKET_LIMIT))))
+        self._context.setsockopt(zmq.LINGER, 0)
+        self._gate: Any = None
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """pyzmq's name for the question: may this client in?"""
+        admitted = key.decode() in self.allowed
+        if not admitted:
+            self._refused(key.decode())
+        return admitted
+
+    def listen(self, kind: int, name: str, largest: int, port: int | None = None) -> tuple[Socket, str]:
+        """A bound socket and its endpoint. ZeroMQ cuts off a client whose frame exceeds `largest` bytes."""
+        socket = self._context.socket(kind)
+        socket.setsockopt(zmq.BACKLOG, _BACKLOG)
+        socket.setsockopt(zmq.MAXMSGSIZE, largest)
+        if self.place.keys is None:
+            socket.bind(f"ipc://{self.place.address}/{name}")
+        else:
+            self._open_gate()
+            socket.setsockopt_string(zmq.CURVE_SECRETKEY, self.place.keys.secret)
+            socket.setsockopt(zmq.CURVE_SERVER, 1)
+            socket.bind(f"tcp://{self.place.address}:{port or '*'}")
+        return socket, socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def connect(self, kind: int, endpoint: str, server_key: str) -> Socket:
+        socket = self._context.socket(kind)
+        if self.place.keys is not None:
+            socket.setsockopt_string(zmq.CURVE_SERVERKEY, server_key)
+            socket.setsockopt_string(zmq.CURVE_PUBLICKEY, self.place.keys.public)
+            socket.setsockopt_string(zmq.CURVE_SECRETKEY, self.place.keys.secret)
+        socket.connect(endpoint)
+        return socket
+
+    def key_of(self, frame: zmq.Frame) -> str:
+        """The public key that the frame's sender proved in the handshake; empty over ipc."""
+        return "" if self.place.keys is None else str(frame.get("User-Id"))
+
+    def close(self) -> None:
+        if self._gate is not None:
+            self._gate.stop()
+        self._context.destroy()
+
+    def _open_gate(self) -> None:
+        """Without this handler, CURVE admits anyone who knows the server's public key."""
+        if self._gate is None:
+            from zmq.auth.thread import ThreadAuthenticator  # brings asyncio, which ipc can do without
+
+            self._gate = ThreadAuthenticator(self._context)
+            self._gate.start()
+            self._gate.configure_curve_callback("*", self)
+
+
+def send_frames(socket: Socket, frames: Sequence[bytes | memoryview]) -> None:
+    """Big frames are sent in place: the caller must leave their arrays alone until it gets an answer."""
+    socket.send_multipart(frames, copy=False)

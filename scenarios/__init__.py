@@ -1,0 +1,1 @@
+"""Problems, scenario files and their readers, graph generators and the bundled scenarios."""

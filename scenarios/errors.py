@@ -1,0 +1,35 @@
+"""Bad input, and how it is told."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. The message is one line: the file, the place and the cause."""
+
+
+class InputWarning(UserWarning):
+    """The input was read in a way that its author may not have meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def printable(text: object) -> str:
+    """Text that cannot move the cursor, change colours or start a new line."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text))
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    names = [repr(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def suggest(wrong: object, known: Iterable[str]) -> str:
+    """The end of a sentence about an unknown name."""
+    names = list(known)
+    folded = {name.casefold(): name for name in names[:20000]}
+    close = difflib.get_close_matches(str(wrong).casefold(), folded, n=1)
+    return f"did you mean {folded[close[0]]!r}?" if close else f"choose from {listing(names)}"
