@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..protocol.messages import Array, Tuning
+from ..protocol.messages import Array, Probe, Tuning
 from .segments import dots
 from .shard import Algorithm, Shard
 
@@ -13,17 +13,39 @@ class Dadmm(Algorithm):
         # A given ρ asks for the paper's iterates. Otherwise y need only be good next to how far it
         # moved; what is left over shows in the dual residual.
         self._slack = 0.0 if tuning.rho is not None else 1e-2
+        self._relaxation, self._drag = tuning.relaxation, tuning.drag
         self.link_slope = memory.get("link_slope", -shard.mu)
+        self.x_average = memory.get("x_average", shard.x)
+        self._anchors = {
+            name: memory.get(f"{name}_anchor", getattr(shard, name)) for name in ("y", "lam", "z", "mu")
+        }
 
     def memory(self) -> dict[str, Array]:
-        return {"link_slope": self.link_slope}
+        anchors = {f"{name}_anchor": array for name, array in self._anchors.items()}
+        return anchors | {"link_slope": self.link_slope, "x_average": self.x_average}
+
+    def probe(self) -> Array:
+        """Also how far the primal and the dual variables have moved under these constants."""
+        s, probe = self.shard, super().probe()
+        y, lam, z, mu = ((getattr(s, name) - anchor) ** 2 for name, anchor in self._anchors.items())
+        linked = (s.layout.degree > 0)[:, None]
+        probe[Probe.PRIMAL_TRAVEL] = (linked * self.node_rho * y).sum(axis=0) + (self.rho * z).sum(axis=0)
+        probe[Probe.DUAL_TRAVEL] = (linked / self.node_rho * lam).sum(axis=0) + (mu / self.rho).sum(axis=0)
+        return probe
+
+    def copies(self) -> tuple[Array, Array]:
+        return self._copies
 
     def update_x(self) -> None:
         """x_i = argmin f_i(x) + λ_iᵀx + Σ μ_liᵀx + ρ/2 ‖x − y_i‖² + ρ/2 Σ ‖x − z_li‖²."""
         s = self.shard
-        centre = self.x_target() / self.pull
-        x = s.nodes.prox(centre, self.pull, s.x)
-        self.f_slope = self.pull * (centre - x)
+        # With a drag, x is also drawn to its own recent average. That damps the waves which otherwise
+        # run up and down a long path of nodes whose costs have no curvature.
+        pull = (1.0 + self._drag) * self.pull
+        centre = (self.x_target() + self._drag * self.pull * self.x_average) / pull
+        x = s.nodes.prox(centre, pull, s.x)
+        self.f_slope = pull * (centre - x)
+        self.x_average = self.x_average + self._drag / 2.0 * (x - self.x_average)
         s.x, self.step = x, x - s.x
 
     def update_yz(self) -> None:
@@ -33,7 +55,9 @@ class Dadmm(Algorithm):
         those. For quadratic links the first move is the closed form.
         """
         s = self.shard
-        y_centre, z_centre = s.x + s.lam / self.node_rho, s.x_in + s.mu / self.rho
+        beyond = self._relaxation - 1.0
+        x, x_in = self._copies = s.x + beyond * (s.x - s.y), s.x_in + beyond * (s.x_in - s.z)
+        y_centre, z_centre = x + s.lam / self.node_rho, x_in + s.mu / self.rho
         rounding = 1e-28 * (dots(y_centre, y_centre) + dots(s.y, s.y))
         y, busy = s.y, np.ones(len(s.y), bool)
         z, slope = s.z, self.link_slope

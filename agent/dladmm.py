@@ -14,7 +14,7 @@ _NOISE = 1e-20
 class Dladmm(Algorithm):
     """With c given, it is one number. With `auto`, each block has its own:
 
-    - for x_i, the Hessian of f_i at the anchor, plus a damping that grows if a step meets more curvature;
+    - for x_i, the Hessian of f_i where x was at the last tuning, plus a damping that grows if a step meets more curvature;
     - for z_ij, just over half the link's Lipschitz constant, which grows likewise if it is not known;
     - for y_i, the sum of its links' constants.
     """
@@ -22,6 +22,7 @@ class Dladmm(Algorithm):
     def __init__(self, shard: Shard, tuning: Tuning, memory: dict[str, Array]) -> None:
         super().__init__(shard, tuning)
         self.c, self.diagonal = tuning.c, tuning.diagonal or tuning.c is not None
+        self.x_anchor = memory.get("x_anchor", shard.x)
         self.damping = memory.get("damping", np.zeros((len(shard.x), 1)))
         lipschitz = shard.layout.lipschitz[:, None]
         self._unknown = np.isinf(lipschitz) & (self.c is None)
@@ -33,7 +34,7 @@ class Dladmm(Algorithm):
         self._take_link_gradient()
 
     def memory(self) -> dict[str, Array]:
-        return {"damping": self.damping} | ({"link_c": self.link_c} if self._guessing else {})
+        return {"x_anchor": self.x_anchor, "damping": self.damping} | ({"link_c": self.link_c} if self._guessing else {})
 
     def update_x(self) -> None:
         """x_i = [−∇f_i(x_i) + c x_i − λ_i − Σ μ_li + ρ y_i + ρ Σ z_li] / (c + ρ + ρ|Ω_i|), as a step from x_i."""
@@ -89,7 +90,7 @@ class Dladmm(Algorithm):
 
     def _choose_x_constants(self) -> None:
         """c + ρ + ρ|Ω_i|, or its inverse where it is a matrix."""
-        nodes, anchor = self.shard.nodes, np.ascontiguousarray(self.shard.anchor[:, 0])
+        nodes, anchor = self.shard.nodes, self.x_anchor
         if self.c is not None:
             self.x_inertia = self.c + self.pull
         elif self.diagonal:

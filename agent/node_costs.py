@@ -12,6 +12,10 @@ from .costs import NodeCost
 from .losses import LOSSES, Kinked
 from .segments import Groups, Segments, add_to_diagonal, dots
 
+# How much stiffer than the pull a rounded kink starts out. It sharpens twice more, by `_GROWTH`.
+_SHARPNESS = 1e4
+_GROWTH = 100.0
+
 
 class Nodes(ABC):
     """What the algorithms need of node costs. Derivatives include l2, but not l1 or the bounds."""
@@ -69,7 +73,7 @@ class SameNodes(Nodes):
     @abstractmethod
     def loss_hessian(self, x: Array) -> Array: ...
 
-    def loss_kinks(self, v: Array, pull: Array) -> Kinks | None:
+    def loss_kinks(self, v: Array, pull: Array, start: Array) -> Kinks | None:
         return None
 
     def value(self, x: Array) -> Array:
@@ -103,7 +107,7 @@ class SameNodes(Nodes):
     def prox(self, v: Array, pull: Array, start: Array) -> Array:
         """Newton's method, inside the method of multipliers if the loss, l1 or the bounds have kinks."""
         v, pull = self.absorb_l2(v, pull)
-        loss_kinks = self.loss_kinks(v, pull)
+        loss_kinks = self.loss_kinks(v, pull, start)
         limits = _Limits(self, v, pull, start) if self.restricted else None
         kinks = [term for term in (loss_kinks, limits) if term]
 
@@ -125,7 +129,7 @@ class SameNodes(Nodes):
         for attempt in range(40):
             x = newton.minimize(gradient, hessian, x, scale, busy)
             answer = np.where(busy[:, None], limits.exact(x) if limits else x, answer)
-            off = sum(term.correct(x, 30.0 if attempt < 4 else 1.0) for term in kinks)
+            off = sum(term.correct(x, _GROWTH if attempt < 2 else 1.0) for term in kinks)
             busy = busy & (off > 1e-25 * (dots(x, x) + scale**2))
             if not busy.any():
                 break
@@ -137,7 +141,7 @@ class _Limits(Kinks):
 
     def __init__(self, nodes: SameNodes, v: Array, pull: Array, start: Array) -> None:
         self._shrink = nodes.shrink
-        self._sharpness = 100.0 * (pull + nodes.curvature(start))
+        self._sharpness = _SHARPNESS * (pull + nodes.curvature(start))
         self._multiplier = np.zeros_like(v)
 
     def exact(self, x: Array) -> Array:
@@ -157,7 +161,7 @@ class _Limits(Kinks):
     def correct(self, x: Array, growth: float) -> Array:
         off = x - self.exact(x)
         self._multiplier = self._multiplier + self._sharpness * off
-        self._sharpness = self._sharpness * min(growth, 5.0)
+        self._sharpness = self._sharpness * growth
         return dots(off, off)
 
 
@@ -198,23 +202,25 @@ class SampleNodes(SameNodes):
         bend = self.loss.bend(self.scores(x), self.t)
         return self.by_node.sum(self.u**2 * bend[:, None]) + 2.0 * self.cost.l2
 
-    def loss_kinks(self, v: Array, pull: Array) -> Kinks | None:
-        return _SampleKinks(self, self.loss, v, pull) if isinstance(self.loss, Kinked) else None
+    def loss_kinks(self, v: Array, pull: Array, start: Array) -> Kinks | None:
+        return _SampleKinks(self, self.loss, v, pull, start) if isinstance(self.loss, Kinked) else None
 
 
 class _SampleKinks(Kinks):
     """The kinks of `absolute` and `hinge`, one per sample."""
 
-    def __init__(self, nodes: SampleNodes, loss: Kinked, v: Array, pull: Array) -> None:
+    def __init__(self, nodes: SampleNodes, loss: Kinked, v: Array, pull: Array, start: Array) -> None:
         self._nodes = nodes
         self._left, self._right = loss.slopes(nodes.t)
         reach = dots(nodes.u, nodes.u / nodes.by_node.spread(pull))
         reach[reach == 0.0] = 1.0
         lengths = dots(nodes.u, nodes.u)
         self._per_length = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-        self._sharpness = 30.0 / reach
-        # Exact for a node with one sample.
-        self._multiplier = np.clip((nodes.scores(v) - nodes.t) / reach, self._left, self._right)
+        self._sharpness = _SHARPNESS / reach
+        # A lone sample's multiplier has a closed form. The others are taken to stay on their side of the kink.
+        alone = nodes.by_node.spread(nodes.by_node.counts == 1)
+        guess = np.where(alone, nodes.scores(v) - nodes.t, 1e3 * _SHARPNESS * (nodes.scores(start) - nodes.t)) / reach
+        self._multiplier = np.clip(guess, self._left, self._right)
 
     def _slopes(self, x: Array) -> Array:
         free = self._multiplier + self._sharpness * (self._nodes.scores(x) - self._nodes.t)

@@ -15,7 +15,7 @@ from .segments import Segments
 Iteration = Generator[tuple[Phase, Array], Array, None]
 
 #: The state that has a row per link. All other state has a row per node.
-LINK_STATE = ("z", "mu", "z_in", "mu_in", "link_c", "link_slope")
+LINK_STATE = ("z", "mu", "z_in", "mu_in", "link_c", "link_slope", "z_anchor", "mu_anchor")
 
 
 @dataclass
@@ -44,11 +44,9 @@ class Shard(Variables):
         self.layout, self.nodes, self.links = layout, nodes, links
         self.by_node = Segments(layout.degree)
         self.smooth, self.reference, self._from_zero = setup.smooth, setup.reference, setup.from_zero
-        # x, y and λ as they were when the constants were last chosen.
-        self.anchor = np.zeros((len(layout.nodes), 3, p))
 
     def state(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("x", "y", "lam", "z", "mu", "z_in", "mu_in", "anchor")}
+        return {name: getattr(self, name) for name in ("x", "y", "lam", "z", "mu", "z_in", "mu_in")}
 
     def restore(self, state: dict[str, Array]) -> None:
         for name, array in self.state().items():
@@ -57,15 +55,9 @@ class Shard(Variables):
             # A cost may be undefined outside its bounds.
             self.x = self.nodes.shrink(self.x, np.ones_like(self.x))
 
-    def drop_anchor(self) -> None:
-        self.anchor = np.stack([self.x, self.y, self.lam], axis=1)
-
-    def probe(self, node_rho: Array | float) -> Array:
-        probe = np.empty((len(Probe), self.x.shape[1]))
-        linked = (self.layout.degree > 0)[:, None]
+    def probe(self) -> Array:
+        probe = np.zeros((len(Probe), self.x.shape[1]))
         probe[Probe.CURVATURE] = self.nodes.curvature(self.x).sum(axis=0)
-        probe[Probe.PRIMAL_TRAVEL] = (linked * node_rho * (self.y - self.anchor[:, 1]) ** 2).sum(axis=0)
-        probe[Probe.DUAL_TRAVEL] = (linked / node_rho * (self.lam - self.anchor[:, 2]) ** 2).sum(axis=0)
         return probe
 
 
@@ -90,9 +82,16 @@ class Algorithm(ABC):
     @abstractmethod
     def update_yz(self) -> None: ...
 
+    @abstractmethod
     def memory(self) -> dict[str, Array]:
-        """What a checkpoint must keep beyond the variables."""
-        return {}
+        """What a checkpoint must keep beyond the variables. It is forgotten whenever the constants are chosen anew."""
+
+    def probe(self) -> Array:
+        return self.shard.probe()
+
+    def copies(self) -> tuple[Array, Array]:
+        """The x_i and x_j that the updates of y, z, λ and μ see."""
+        return self.shard.x, self.shard.x_in
 
     def x_target(self) -> Array:
         """ρ y_i − λ_i + Σ_l (ρ z_li − μ_li): where the constraints draw x_i, times `pull`."""
@@ -101,8 +100,9 @@ class Algorithm(ABC):
 
     def update_duals(self) -> None:
         s = self.shard
-        s.lam = s.lam + self.node_rho * (s.x - s.y)
-        s.mu = s.mu + self.rho * (s.x_in - s.z)
+        x, x_in = self.copies()
+        s.lam = s.lam + self.node_rho * (x - s.y)
+        s.mu = s.mu + self.rho * (x_in - s.z)
 
     def iterate(self) -> Iteration:
         s = self.shard

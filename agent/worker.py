@@ -94,9 +94,9 @@ class Worker:
         if epoch < self._epoch or (epoch == self._epoch and step <= self._finished):
             self.log.write("debug", "dropped", peer=self._peers[sender].name, stale_iteration=iteration)
             return
-        if epoch > self._epoch or iteration > self._iteration + 2 or phase not in self._phases:
+        if epoch > self._epoch or iteration > self._iteration + 2 or phase not in self._row_bytes:
             raise ProtocolError(f"malformed message: no neighbour can be at iteration {iteration}, phase {phase}")
-        expected = self._routes.links[sender] * self._row_bytes
+        expected = self._routes.links[sender] * self._row_bytes[phase]
         if len(payload) != expected:
             fault = "oversized" if len(payload) > expected else "malformed"
             raise ProtocolError(f"{fault} message: {len(payload)} bytes of values, not {expected}")
@@ -130,9 +130,9 @@ class Worker:
         self.shard = build_shard(setup, self._parcel)
         self._routes = Routes(setup.layout, self.number)
         self._fused = setup.fused
-        self._phases = {Phase.FUSED} if setup.fused else {Phase.X, Phase.Z, Phase.MU}
-        self._row_bytes = 8 * self.shard.x.shape[1] * (2 if setup.fused else 1)
-        largest = HEADER_BYTES + self._row_bytes * max(self._routes.links.values(), default=0)
+        row = 8 * self.shard.x.shape[1]
+        self._row_bytes: dict[int, int] = {Phase.X: row, Phase.Z: row, Phase.MU: row, Phase.FUSED: 2 * row}
+        largest = HEADER_BYTES + 2 * row * max(self._routes.links.values(), default=0)
         endpoint = self._port.listen(largest)
         names = setup.layout.names
         self.log.write(
@@ -156,12 +156,11 @@ class Worker:
         self._memory = {name: array.copy() for name, array in start.state.items() if name not in self.shard.state()}
         event = "started" if start.epoch == 1 else "rolled back"
         self.log.write("info", event, epoch=start.epoch, neighbours=[peer.name for peer in start.peers])
-        self._reply(m.Started(self.shard.probe(1.0)))
+        self._reply(m.Started(self.shard.probe()))
 
     def _advance(self, advance: m.Advance) -> Generator[None, None, None]:
         """Iterate up to the next barrier, pausing wherever a neighbour's message has yet to come."""
         if advance.retune:
-            self.shard.drop_anchor()
             self._algorithm, self._memory = None, {}
         if self._algorithm is None:
             kind = Dladmm if advance.tuning.algorithm == "dladmm" else Dadmm
@@ -184,7 +183,7 @@ class Worker:
             row[Sum.MESSAGES], row[Sum.BYTES] = self._messages - messages, self._bytes - size
             self._iteration += 1
         self._stretch, self._latest = None, sums[-1]
-        probe = self.shard.probe(algorithm.node_rho) if advance.probe else None
+        probe = algorithm.probe() if advance.probe else None
         self._computing += perf_counter() - self._clock
         self._reply(m.Report(sums, self.shard.x, probe, self._computing, self._waiting))
         # Ever more rarely, so that a long run's log stays short.
@@ -196,7 +195,7 @@ class Worker:
         iteration, routes = self._iteration + 1, self._routes
         data = memoryview(routes.outgoing(values).astype("<f8", copy=False).tobytes())
         for peer, links in routes.links.items():
-            size = links * self._row_bytes
+            size = links * self._row_bytes[phase]
             payload, data = data[:size], data[size:]
             message = encode_exchange(self.run, self._epoch, iteration, phase, self.number, peer, payload)
             self._port.send(peer, message)

@@ -15,11 +15,14 @@ from ..scenarios.settings import Settings
 from .history import History
 from .stopping import iterations_left
 
-import os
-def P(name, default): return float(os.environ.get(name, default))
-
 # Above this many coordinates, a matrix per node costs more than it saves.
 _MOST_FOR_MATRICES = 50
+# The most that ρ can usefully be, as a multiple of a link's Lipschitz constant.
+_CEILING = {"dladmm": 0.75, "dadmm": 1.0}
+# DADMM takes over when, after this many iterations, DLADMM seems to need that many more.
+_HANDOVER_AFTER, _HANDOVER_LEFT = 60, 500
+# A run on kinked node costs that has lasted this long gets a drag of `_DRAG` over the iteration count.
+_DRAG_AFTER, _DRAG = 160, 20.0
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,7 @@ class Tuner:
         self.algorithm = choose_algorithm(model, settings)
         self.scales = LinkScales.of(model)
         self.adaptive = settings.rho == "auto" or (settings.c == "auto" and self.algorithm == "dladmm")
+        self._kinked = any(not cost.smooth for cost in model.node_costs)
         # A user's prox takes a single step size.
         self._isotropic = any(cost.offers("prox") for cost in (*model.node_costs, *model.link_costs))
 
@@ -102,36 +106,49 @@ class Tuner:
 
     def first(self, probe: Array) -> Tuning:
         model, settings = self._model, self._settings
-        curvature = self.curvature(probe)
-        per_link = curvature / max(1.0, 2 * len(model.graph.edges) / len(model.graph.names))
-        stiffness = _typical(self.scales.lipschitz) / 2
-        level = P("L0", 0.25) * np.sqrt(per_link * (stiffness if stiffness < np.inf else per_link * P("NS", 4)))
-        kinked = any(not cost.smooth for cost in model.node_costs)
         return Tuning(
             algorithm=self.algorithm,
             rho=None if isinstance(settings.rho, str) else settings.rho,
             c=None if isinstance(settings.c, str) else settings.c,
-            level=_rounded(level),
-            ceiling=P("CL", 0.25) if self.algorithm == "dladmm" else P("CD", 1.0),
-            floor=_rounded((1e-4 if kinked else 1e-7) * curvature),
+            level=_rounded(self._level(probe)),
+            ceiling=_CEILING[self.algorithm],
+            floor=_rounded((1e-4 if self._kinked else 1e-7) * self.curvature(probe)),
             diagonal=model.dimension > _MOST_FOR_MATRICES or any(cost.restricted for cost in model.node_costs),
+            relaxation=1.0,
+            drag=0.0,
         )
 
     def next(self, tuning: Tuning, probe: Array, history: History) -> Tuning:
-        settings = self._settings
-        if history.residuals(len(history) - 1)[0] < 1e-11:
-            return tuning  # what is left to measure is rounding
-        free = (settings.algorithm, settings.rho, settings.c, settings.exchange) == ("auto", "auto", "auto", "phases")
-        if free and tuning.algorithm == "dladmm" and len(history) >= P("HO", 60):
-            if iterations_left(history, settings.tolerance) > P("HL", 1000):
-                tuning = replace(tuning, algorithm="dadmm", ceiling=P("CD", 1.0))
+        settings, done = self._settings, len(history)
+        if tuning.rho is not None or not history.residuals(done - 1)[0] > 1e-11:
+            return tuning  # nothing to choose, or nothing left to measure but rounding
+        if tuning.algorithm == "dadmm":
+            return replace(
+                tuning,
+                level=_rounded(self._balanced(tuning, probe)),
+                relaxation=1.6,
+                drag=_DRAG / done if self._kinked and done >= _DRAG_AFTER else 0.0,
+            )
+        free = settings.algorithm == settings.c == "auto"
+        if free and done >= _HANDOVER_AFTER and iterations_left(history, settings.tolerance) > _HANDOVER_LEFT:
+            tuning = replace(tuning, algorithm="dadmm", ceiling=_CEILING["dadmm"])
+        return replace(tuning, level=_rounded(np.maximum(self._level(probe), tuning.floor)))
+
+    def _level(self, probe: Array) -> Array:
+        """About the geometric mean of a link's stiffness and its share of a node's curvature."""
+        graph = self._model.graph
+        per_link = self.curvature(probe) / max(1.0, 2 * len(graph.edges) / len(graph.names))
+        stiffness = _typical(self.scales.lipschitz) / 2
+        return 0.3 * np.sqrt(per_link * np.minimum(stiffness, 4.0 * per_link))
+
+    def _balanced(self, tuning: Tuning, probe: Array) -> Array:
+        """Halfway to the ρ under which the primal and the dual variables would have moved equally far."""
         primal, dual = probe[[Probe.PRIMAL_TRAVEL, Probe.DUAL_TRAVEL]]
         if self._isotropic:
             primal, dual = (np.full_like(travel, travel.sum()) for travel in (primal, dual))
-        if not primal.sum() + dual.sum() > 0:
-            return tuning
-        mix = P("MIX", 1e-3) * (primal.mean() + dual.mean())
-        factor = (P("BIAS", 1.0) * np.sqrt((dual + mix) / (primal + mix))) ** P("POW", 0.5)
-        level = np.array(tuning.level) * np.clip(factor, 1 / P("CLIP", 4), P("CLIP", 4))
-        top = (tuning.ceiling * self.scales.lipschitz / self.scales.share).max(initial=0.0)
-        return replace(tuning, level=_rounded(np.maximum(np.minimum(level, 1.2 * top), tuning.floor)))
+        # A coordinate that has hardly moved next to the others has nothing to tell.
+        little = 1e-3 * (primal.mean() + dual.mean()) + 1e-300
+        factor = ((dual + little) / (primal + little)) ** 0.25
+        level = np.array(tuning.level) * np.clip(factor, 0.25, 4.0)
+        useful = (tuning.ceiling * self.scales.lipschitz / self.scales.share).max(initial=0.0)
+        return np.maximum(np.minimum(level, 1.2 * useful), tuning.floor)

@@ -79,6 +79,9 @@ class Tuning:
     ceiling: float
     floor: list[float]
     diagonal: bool
+    #: DADMM's over-relaxation and its drag on x. The paper has 1 and 0.
+    relaxation: float
+    drag: float
 
 
 @dataclass(frozen=True)
