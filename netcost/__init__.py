@@ -12,6 +12,13 @@ if TYPE_CHECKING:
     from .api import load as load
     from .api import solve as solve
     from .coordinator.outcome import Status as Status
+    from .checking import check as check
+    from .prediction import Prediction as Prediction
+    from .prediction import predict as predict
+    from .sweeping import Sweep as Sweep
+    from .sweeping import Trial as Trial
+    from .sweeping import sweep as sweep
+    from .scenarios.errors import InputWarning as InputWarning
     from .result import Result as Result
     from .scenarios.errors import InputError as InputError
     from .scenarios.problem import Problem as Problem
@@ -21,13 +28,20 @@ __version__ = "0.1.0"
 # Loaded on first use: node processes import this package too, and need none of it.
 _HOMES = {
     "InputError": "scenarios.errors",
+    "InputWarning": "scenarios.errors",
     "LinkCost": "agent.costs",
     "NodeCost": "agent.costs",
+    "Prediction": "prediction",
     "Problem": "scenarios.problem",
     "Result": "result",
     "Status": "coordinator.outcome",
+    "Sweep": "sweeping",
+    "Trial": "sweeping",
+    "check": "checking",
     "load": "api",
+    "predict": "prediction",
     "solve": "api",
+    "sweep": "sweeping",
 }
 
 if not TYPE_CHECKING:

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .agent.custom import CostError
 from .coordinator.checkpoint import Checkpoint
 from .coordinator.directory import RunDirectory
+from .coordinator.run import Plan
 from .coordinator.session import conduct, make_plan
 from .coordinator.watch import Watcher
 from .result import Result
-from .scenarios.errors import InputError
+from .scenarios.errors import InputError, warn
 from .scenarios.problem import Model, Problem, model_of, problem_of
 from .scenarios.scenario import Scenario
 from .scenarios.settings import Settings, make_settings
@@ -61,14 +63,34 @@ def run_model(
     start: Result | None = None,
 ) -> Result:
     """`out` may be a function, so that no folder is made for a run that is refused."""
-    plan = make_plan(model, settings, watcher, None, None if start is None else _warm_start(model, start))
+    plan = prepare(model, settings, watcher, None if start is None else _warm_start(model, start))
     out = out() if callable(out) else out
     with contextlib.ExitStack() as stack:
         directory = None if out is None else stack.enter_context(contextlib.closing(RunDirectory(out)))
         if directory:
             directory.clear(overwrite)
         watcher.planned(model, plan.partition.count if settings.processes != 0 else 0, out)
-        return Result(model, settings, conduct(plan, directory, watcher), out)
+        return Result(model, plan.settings, conduct(plan, directory, watcher), out)
+
+
+def prepare(model: Model, settings: Settings, watcher: Watcher, start: Checkpoint | None) -> Plan:
+    """Work out what takes the whole problem: Theorem 1's c, and the centralized solution."""
+    reference = None
+    if settings.c == "theorem":
+        from .analysis.theory import with_theorem_c
+
+        try:
+            settings = with_theorem_c(model, settings)
+        except CostError as error:
+            raise InputError(str(error)) from error
+    if settings.reference:
+        from .analysis.reference import NoReference, centralized_solution
+
+        try:
+            reference = centralized_solution(model)
+        except NoReference as reason:
+            warn(f"the metrics will have no error, since the centralized solver does not apply: {reason}")
+    return make_plan(model, settings, watcher, reference, start)
 
 
 def _warm_start(model: Model, start: Result) -> Checkpoint:

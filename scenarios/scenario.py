@@ -1,6 +1,5 @@
 """From a scenario file to a problem. docs/scenarios.md lists the keys."""
 
-import codecs
 import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
@@ -21,7 +20,7 @@ from .image import read_image
 from .problem import Columns, Model, Origin
 from .sample_files import Rows, attach, read_rows, warn_of_twins
 from .settings import checks_of
-from .tables import Reading
+from .tables import READING_KEYS, Reading
 from .user_code import load_class
 
 FORMAT = 1
@@ -33,24 +32,14 @@ def _format(value: Any) -> int:
     return int(value)
 
 
-def _encoding(value: Any) -> str:
-    name = checks.text(value)
-    try:
-        "a".encode(name)
-    except (LookupError, ValueError):
-        raise InputError(f'{value!r} is unknown; try "cp1252", "cp1250", "cp1251" or "shift_jis"') from None
-    return codecs.lookup(name).name
-
-
 def _label(value: Any) -> str:
     return str(value) if isinstance(value, int | float) else str(checks.text(value))
 
 
 _TABLES = ("graph", "data", "node_cost", "link_cost", "solver", "network")
 _TOP = {"format": _format, "description": checks.text} | dict.fromkeys(_TABLES, checks.table)
-_READING = {"encoding": _encoding, "decimal": checks.choice(".", ",")}
-_EDGE_KEYS = _READING | {"edges": checks.text}
-_SAMPLE_KEYS = _READING | {
+_EDGE_KEYS = READING_KEYS | {"edges": checks.text}
+_SAMPLE_KEYS = READING_KEYS | {
     "samples": checks.text,
     "node": checks.text,
     "target": checks.text,
@@ -58,10 +47,6 @@ _SAMPLE_KEYS = _READING | {
     "intercept": checks.flag,
     "positive": _label,
 }
-
-
-def _reading(keys: Mapping[str, Any]) -> Reading:
-    return Reading(keys.get("encoding"), keys.get("decimal"))
 
 
 class Scenario:
@@ -124,7 +109,7 @@ class Scenario:
             if "edges" not in keys or "nodes" in keys:
                 raise InputError('needs either edges = "FILE", or a generator such as kind = "ring" with nodes = 20')
         path = self.file("graph", "edges", keys["edges"])
-        graph = read_graph(path, _reading(keys), sampled)
+        graph = read_graph(path, Reading.checked(keys), sampled)
         warn_of_twins(graph, path)
         return graph
 
@@ -135,7 +120,7 @@ class Scenario:
 
     def rows(self, cost: NodeCost) -> Rows:
         keys = self.sample_keys("samples")
-        return read_rows(self.file("data", "samples", keys["samples"]), keys, cost, _reading(keys))
+        return read_rows(self.file("data", "samples", keys["samples"]), keys, cost, Reading.checked(keys))
 
     def model(self) -> Model:
         node_cost, link_cost = self.costs()

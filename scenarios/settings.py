@@ -27,7 +27,9 @@ def _choice(names: tuple[str, ...], help: str) -> Any:
 class Settings:
     algorithm: str = _choice(("auto", "dladmm", "dadmm"), "auto takes dladmm where the costs allow it")
     rho: float | str = _setting("auto", checks.positive_or("auto"), "RHO", "the penalty ρ: a number, or auto")
-    c: float | str = _setting("auto", checks.positive_or("auto"), "C", "DLADMM's constant: a number, or auto")
+    c: float | str = _setting(
+        "auto", checks.positive_or("auto", "theorem"), "C", "DLADMM's constant: a number, auto, or theorem"
+    )
     tolerance: float = _setting(
         1e-6, checks.number(0, 1, open_low=True, open_high=True), "TOL", "the relative residuals at which to stop"
     )
@@ -42,6 +44,7 @@ class Settings:
     barrier_every: int = _setting(10, checks.whole(1), "N", "iterations between barriers; 1 is lockstep")
     exchange: str = _choice(("phases", "fused"), "three messages per link and iteration, or one (DLADMM)")
     transport: str = _choice(("ipc", "tcp"), "tcp is encrypted, and on loopback")
+    reference: bool = _setting(False, checks.flag, "", "add the error against a centralized solution to the metrics")
     log_level: str = _choice(("info", "debug", "warning", "error"), "debug logs every message")
     max_restarts: int = _setting(
         5, checks.whole(0), "N", "how often in a row one process is restarted before the run fails"

@@ -98,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(metavar="COMMAND", required=True, parser_class=_Command)
 
     def add(name: str, module: str, about: str, on_run: bool = False) -> argparse.ArgumentParser:
-        command: argparse.ArgumentParser = commands.add_parser(name, help=about, description=about.capitalize() + ".")
+        command: argparse.ArgumentParser = commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}.")
         command.set_defaults(handler=f"{module}:{name}")
         if on_run:
             command.add_argument("run", metavar="RUN", type=Path, help="a run directory")
@@ -118,6 +118,38 @@ def build_parser() -> argparse.ArgumentParser:
     logs.add_argument("--level", choices=("debug", "info", "warning", "error"), help="only this level and above")
     logs.add_argument("--iteration", metavar="N|FIRST:LAST", help="only these iterations")
     logs.add_argument("--json", action="store_true", help="print JSON lines")
+
+    report = add("report", "publishing", "write one self-contained HTML page about one or more runs")
+    report.add_argument("runs", metavar="RUN", type=Path, nargs="+", help="run directories; several are overlaid")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: report.html in RUN, or here for several")
+    report.add_argument("--figures", type=Path, metavar="DIR", help="also save each figure there")
+    report.add_argument("--format", choices=("svg", "pdf", "png"), help="of the saved figures (default: svg)")
+
+    check = add("check", "deciding", "validate a scenario without running it, and say what the theory promises")
+    _add_scenario(check)
+    check.add_argument("--json", action="store_true", help="print JSON")
+    _add_settings(check)
+
+    sweep = add("sweep", "deciding", "run a scenario for several values of one key")
+    _add_scenario(sweep)
+    sweep.add_argument("key", metavar="KEY", help="a setting, such as rho, or a key, such as link_cost.weight")
+    sweep.add_argument("values", metavar="VALUE", nargs="+", help="separated by spaces or commas")
+    sweep.add_argument("--folds", type=int, metavar="K", help="score each value by K-fold cross-validation")
+    sweep.add_argument("--holdout", type=Path, metavar="SAMPLES", help="score each value on these samples")
+    _add_out(sweep)
+    _add_settings(sweep)
+
+    predict = add("predict", "deciding", "apply a run's solution to samples, and score it", on_run=True)
+    predict.add_argument("samples", metavar="SAMPLES", type=Path, help="a table with the scenario's columns")
+    predict.add_argument("--out", type=Path, metavar="FILE", help="write CSV there (default: standard output)")
+    predict.add_argument("--overwrite", action="store_true", help="replace FILE")
+    predict.add_argument("--encoding", metavar="NAME", help="the code page of SAMPLES, if it is not Unicode")
+    predict.add_argument("--decimal", metavar="MARK", help="the decimal mark of SAMPLES, if that is ambiguous")
+
+    reproduce = add("reproduce", "publishing", "run the paper's four studies, and write their figures and verdicts")
+    reproduce.add_argument("--seeds", type=int, default=10, metavar="N", help="for the verdicts (default: 10)")
+    _add_out(reproduce)
+    _add_settings(reproduce, only=["processes"])
 
     add("scenarios", "examples", "list the bundled scenarios")
 

@@ -1,19 +1,17 @@
 """The commands that lead a run."""
 
-import sys
 from argparse import Namespace
 
 from ..api import run_model
 from ..coordinator.directory import new_folder, summary
 from ..coordinator.outcome import Status
 from ..result import Result
-from ..scenarios.errors import printable
 from ..scenarios.scenario import Scenario
 from ..scenarios.settings import make_settings
 from ..wording import facts
 from .parser import changes_of, settings_of
 from .progress import Display
-from .terminal import command, show, tell
+from .terminal import command, show, status_line, tell, tell_traceback
 
 
 def run(options: Namespace) -> int:
@@ -22,17 +20,16 @@ def run(options: Namespace) -> int:
     settings = make_settings(scenario.settings, flags)
     display = Display(settings)
     out = options.out or (lambda: new_folder(scenario.origin.name))
-    return conclude(run_model(scenario.model(), settings, display, out, options.overwrite), display)
+    return conclude(run_model(scenario.model(), settings, display, out, options.overwrite))
 
 
 def exit_code(status: Status) -> int:
     return {Status.CONVERGED: 0, Status.COMPLETED: 0, Status.INTERRUPTED: 130}.get(status, 1)
 
 
-def conclude(result: Result, display: Display) -> int:
-    display.finish()
-    for line in result.traceback.splitlines():
-        print(printable(line), file=sys.stderr)
+def conclude(result: Result) -> int:
+    status_line("")
+    tell_traceback(result.traceback)
     if result.message:
         tell(f"{result.status}: {result.message}")
     folder = result.directory

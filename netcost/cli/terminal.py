@@ -25,6 +25,11 @@ def tell(text: str) -> None:
     status_line(f"netcost: {text}", "\n")
 
 
+def tell_traceback(text: str) -> None:
+    for line in text.splitlines():
+        status_line(line, "\n")
+
+
 def show(lines: Mapping[str, object]) -> None:
     show_table([[name, str(value)] for name, value in lines.items()])
 

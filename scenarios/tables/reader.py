@@ -4,10 +4,12 @@ import csv
 import io
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from .. import checks
 from ..errors import InputError
 from .table import Table, as_text, fold, tidy
 from .text import read_bytes, to_utf8
@@ -21,12 +23,28 @@ _HEAD_ROWS = 200
 _BIG_BYTES = 300_000
 
 
+def _encoding(value: Any) -> str:
+    name: str = checks.text(value)
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise InputError(f'{value!r} is unknown; try "cp1252", "cp1250", "cp1251" or "shift_jis"') from None
+    return name
+
+
+READING_KEYS = {"encoding": _encoding, "decimal": checks.choice(".", ",")}
+
+
 @dataclass(frozen=True)
 class Reading:
     """What a user may say about a file that is ambiguous."""
 
     encoding: str | None = None
     decimal: str | None = None
+
+    @classmethod
+    def checked(cls, keys: Mapping[str, Any]) -> "Reading":
+        return cls(**checks.checked({key: keys[key] for key in READING_KEYS if keys.get(key)}, READING_KEYS))
 
 
 def read_table(path: Path, wanted: Sequence[str], reading: Reading, default_header: Sequence[str] = ()) -> Table:
