@@ -64,6 +64,10 @@ def _costs(kind: type[C], described: list[dict[str, Any]], own: Mapping[int, C])
 
 
 def build_shard(setup: Setup, parcel: Parcel) -> Shard:
+    if setup.compiled:
+        from .compiled import CompiledShard  # loads the compiler, which small shards never do
+
+        return CompiledShard(setup)
     layout = setup.layout
     node_costs = _costs(NodeCost, setup.node_costs, parcel.node_costs)
     link_costs = _costs(LinkCost, setup.link_costs, parcel.link_costs)

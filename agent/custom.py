@@ -86,8 +86,8 @@ class CustomNodes(SameNodes):
             cost, names, [{"node": name, "features": u.copy(), "targets": t.copy()} for name, u, t in rows]
         )
 
-    def loss_value(self, x: Array) -> Array:
-        return self.instances.call("value", (), x)
+    def loss_total(self, x: Array) -> float:
+        return float(self.instances.call("value", (), x).sum())
 
     def loss_gradient(self, x: Array) -> Array:
         return self.instances.call("gradient", x.shape[1:], x)
@@ -124,8 +124,8 @@ class CustomLinks(Links):
         ends = [{"source": i, "target": j} for i, j in zip(sources, targets, strict=True)]
         self.instances = Instances(cost, sources, ends)
 
-    def value(self, y: Array, z: Array) -> Array:
-        return self.w[:, 0] * self.instances.call("value", (), y, z)
+    def total(self, y: Array, z: Array) -> float:
+        return float(self.w[:, 0] @ self.instances.call("value", (), y, z))
 
     def gradient(self, y: Array, z: Array) -> tuple[Array, Array]:
         both = self.instances.call("gradient", (2, y.shape[1]), y, z)

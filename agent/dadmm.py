@@ -33,6 +33,9 @@ class Dadmm(Algorithm):
         probe[Probe.DUAL_TRAVEL] = (linked / self.node_rho * lam).sum(axis=0) + (mu / self.rho).sum(axis=0)
         return probe
 
+    def changing(self) -> list[tuple[object, str]]:
+        return [*super().changing(), (self, "link_slope"), (self, "x_average")]
+
     def copies(self) -> tuple[Array, Array]:
         return self._copies
 
@@ -43,21 +46,30 @@ class Dadmm(Algorithm):
         # run up and down a long path of nodes whose costs have no curvature.
         pull = (1.0 + self._drag) * self.pull
         centre = (self.x_target() + self._drag * self.pull * self.x_average) / pull
-        x = s.nodes.prox(centre, pull, s.x)
+        x = self.prox(centre, pull)
         self.f_slope = pull * (centre - x)
         self.x_average = self.x_average + self._drag / 2.0 * (x - self.x_average)
         s.x, self.step = x, x - s.x
 
+    def prox(self, centre: Array, pull: Array) -> Array:
+        return self.shard.nodes.prox(centre, pull, self.shard.x)
+
     def update_yz(self) -> None:
-        """(y_i, z_i·) = argmin Σ g_ij(y, z_j) − λ_iᵀy − Σ μ_ijᵀz_j + ρ/2 ‖y − x_i‖² + ρ/2 Σ ‖z_j − x_j‖².
+        """(y_i, z_i·) = argmin Σ g_ij(y, z_j) − λ_iᵀy − Σ μ_ijᵀz_j + ρ/2 ‖y − x_i‖² + ρ/2 Σ ‖z_j − x_j‖²."""
+        s = self.shard
+        beyond = self._relaxation - 1.0
+        x, x_in = self._copies = s.x + beyond * (s.x - s.y), s.x_in + beyond * (s.x_in - s.z)
+        y_centre, z_centre = x + s.lam / self.node_rho, x_in + s.mu / self.rho
+        s.y, s.z, self.link_slope = self.settle(y_centre, z_centre)
+        self.y_slope, self.z_slope = s.by_node.sum(self.link_slope), self.rho * (z_centre - s.z)
+
+    def settle(self, y_centre: Array, z_centre: Array) -> tuple[Array, Array, Array]:
+        """y, z and each link's slope in y.
 
         Each link chooses its z for a trial y and stands in as a quadratic; y moves to the minimum of
         those. For quadratic links the first move is the closed form.
         """
         s = self.shard
-        beyond = self._relaxation - 1.0
-        x, x_in = self._copies = s.x + beyond * (s.x - s.y), s.x_in + beyond * (s.x_in - s.z)
-        y_centre, z_centre = x + s.lam / self.node_rho, x_in + s.mu / self.rho
         rounding = 1e-28 * (dots(y_centre, y_centre) + dots(s.y, s.y))
         y, busy = s.y, np.ones(len(s.y), bool)
         z, slope = s.z, self.link_slope
@@ -75,5 +87,4 @@ class Dadmm(Algorithm):
             if not busy.any():
                 break
             y = np.where(busy[:, None], y + move, y)
-        s.y, s.z, self.link_slope = y, z, slope
-        self.y_slope, self.z_slope = s.by_node.sum(slope), self.rho * (z_centre - z)
+        return y, z, slope

@@ -1,12 +1,15 @@
 """Algorithm 2, DLADMM: the costs are linearized, so each update is a closed form."""
 
+from collections.abc import Generator
+
 import numpy as np
 
 from ..protocol.messages import Array, Phase, Tuning
 from .segments import add_to_diagonal, dots
-from .shard import Algorithm, Iteration, Shard
+from .shard import Algorithm, Exchanger, Shard, compact
 
-_MAX_RETRIES = 200
+# Backtracking gives up here, and the coordinator then sees the iterates blow up.
+_MOST = 1e60
 # A step this small next to the iterate says nothing about curvature: the gradients differ by rounding.
 _NOISE = 1e-20
 
@@ -28,10 +31,21 @@ class Dladmm(Algorithm):
         self._unknown = np.isinf(lipschitz) & (self.c is None)
         self._guessing = bool(self._unknown.any())
         self.link_c = np.where(self._unknown, memory.get("link_c", 0.0), 0.51 * lipschitz)
+        if not self._guessing and (lipschitz == lipschitz[:1]).all():
+            self.link_c = np.broadcast_to(self.link_c[:1].copy(), self.link_c.shape)
         self._choose_x_constants()
         self._choose_link_constants()
-        self.f_gradient = shard.nodes.gradient(shard.x)
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.f_gradient = self.shard.nodes.gradient(self.shard.x)
         self._take_link_gradient()
+
+    def changing(self) -> list[tuple[object, str]]:
+        return [*super().changing(), *((self, name) for name in ("f_gradient", "link_slope", "y_slope", "z_slope"))]
+
+    def metric(self) -> dict[str, Array]:
+        return super().metric() | {"x": self.pull, "y": self.y_inertia, "z": self.z_inertia}
 
     def memory(self) -> dict[str, Array]:
         return {"x_anchor": self.x_anchor, "damping": self.damping} | ({"link_c": self.link_c} if self._guessing else {})
@@ -41,7 +55,7 @@ class Dladmm(Algorithm):
         s = self.shard
         constraints = self.x_target() - self.pull * s.x
         force = constraints - self.f_gradient
-        for _ in range(_MAX_RETRIES):
+        while True:
             if self.diagonal:
                 x = s.nodes.shrink(s.x + force / self.x_inertia, self.x_inertia)
                 step = x - s.x
@@ -50,7 +64,10 @@ class Dladmm(Algorithm):
                 step = np.vecdot(self.x_inverse, force[:, None])
                 x, resistance = s.x + step, force
             gradient = s.nodes.gradient(x)
-            if self.c is not None or not self._damp(x, step, resistance, gradient):
+            if self.c is not None:
+                break
+            # The iteration is stable while f bends, along the step, less than twice as much as c.
+            if not self._damp(x, step, dots(step, gradient - self.f_gradient - 1.7 * resistance + 1.5 * self.pull * step)):
                 break
         # What l1 and the bounds held back is their subgradient.
         self.f_slope = gradient + (force - resistance) if self.diagonal else gradient
@@ -59,8 +76,8 @@ class Dladmm(Algorithm):
     def update_yz(self) -> None:
         """y_i = [−Σ ∇_y g_ij + c y_i + λ_i + ρ x_i] / (c + ρ), and z_ij as in `_next_z`."""
         s = self.shard
-        y, z, y_slope, z_slope, link_slope = s.y, s.z, self.y_slope, self.z_slope, self._link_slope
-        for _ in range(_MAX_RETRIES):
+        y, z, y_slope, z_slope, link_slope = s.y, s.z, self.y_slope, self.z_slope, self.link_slope
+        while True:
             s.y = (self.y_c * y - y_slope + s.lam + self.node_rho * s.x) / self.y_inertia
             s.z = self._next_z(z_slope, z, s.mu, s.x_in)
             self._take_link_gradient()
@@ -71,12 +88,12 @@ class Dladmm(Algorithm):
         """z_ij = [−∇_z g_ij + c z_ij + μ_ij + ρ x_j] / (c + ρ)."""
         return (self.z_c * z - slope + mu + self.rho * x) / self.z_inertia
 
-    def iterate_fused(self) -> Iteration:
+    def iterate_fused(self, exchange: Exchanger) -> Generator[None, None, None]:
         """The same iteration with one message: given ∇_z g_ji, node i works out z_ji and μ_ji itself."""
         s = self.shard
         self.update_x()
         own_x, p = s.by_node.spread(s.x), s.x.shape[1]
-        received = yield Phase.FUSED, np.concatenate([own_x, self.z_slope], axis=1)
+        received = yield from exchange(Phase.FUSED, np.concatenate([own_x, self.z_slope], axis=1))
         s.x_in = received[:, :p]
         self.update_yz()
         self.update_duals()
@@ -85,8 +102,8 @@ class Dladmm(Algorithm):
 
     def _take_link_gradient(self) -> None:
         s = self.shard
-        self._link_slope, self.z_slope = s.links.gradient(s.by_node.spread(s.y), s.z)
-        self.y_slope = s.by_node.sum(self._link_slope)
+        self.link_slope, self.z_slope = s.links.gradient(s.by_node.spread(s.y), s.z)
+        self.y_slope = s.by_node.sum(self.link_slope)
 
     def _choose_x_constants(self) -> None:
         """c + ρ + ρ|Ω_i|, or its inverse where it is a matrix."""
@@ -98,19 +115,21 @@ class Dladmm(Algorithm):
         else:
             matrix = add_to_diagonal(nodes.hessian(anchor), self.pull)
             np.einsum("nkk->nk", matrix)[...] *= 1.0 + 1e-13 + self.damping
-            self.x_inverse = np.linalg.inv(matrix)
+            self.x_inverse = self._invert(matrix)
+
+    def _invert(self, matrices: Array) -> Array:
+        return np.linalg.inv(matrices).astype(float, copy=False)
 
     def _choose_link_constants(self) -> None:
-        self.z_c = self.link_c if self.c is None else self.c
+        self.z_c = compact(self.link_c) if self.c is None else self.c
         self.y_c = self.shard.by_node.sum(self.link_c) if self.c is None else self.c
-        self.y_inertia, self.z_inertia = self.y_c + self.node_rho, self.z_c + self.rho
+        self.y_inertia, self.z_inertia = self.y_c + self.node_rho, self.z_c + compact(self.rho)
 
-    def _damp(self, x: Array, step: Array, resistance: Array, gradient: Array) -> bool:
-        """Damp the nodes whose step met more curvature than c can bear, which is twice c."""
-        excess = dots(step, gradient - self.f_gradient - 1.7 * resistance + 1.5 * self.pull * step)
+    def _damp(self, x: Array, step: Array, excess: Array) -> bool:
+        """Damp the nodes whose step met more curvature than c can bear. Returns whether there were any."""
         if excess.max() <= 0.0:
             return False
-        failed = ~(excess <= 0.0) & (dots(step, step) > _NOISE * dots(x, x))
+        failed = ~(excess <= 0.0) & (dots(step, step) > _NOISE * dots(x, x)) & (self.damping[:, 0] < _MOST)
         if not failed.any():
             return False
         self.damping = np.where(failed[:, None], np.maximum(2.0 * self.damping, 0.125), self.damping)
@@ -122,11 +141,11 @@ class Dladmm(Algorithm):
         s = self.shard
         dy, dz = s.by_node.spread(s.y - y), s.z - z
         length = dots(dy, dy) + dots(dz, dz)
-        change = np.hstack([self._link_slope - y_slope, self.z_slope - z_slope])
+        change = np.hstack([self.link_slope - y_slope, self.z_slope - z_slope])
         # Co-coercivity makes this a lower bound on the constant, and a close one in any direction.
         met = (dots(change, change) / dots(change, np.hstack([dy, dz])))[:, None]
         telling = (length > _NOISE * dots(z, z)) & (dots(change, change) != 0.0)
-        failed = self._unknown & telling[:, None] & ~(met <= 1.96 * self.link_c)
+        failed = self._unknown & telling[:, None] & ~(met <= 1.96 * self.link_c) & (self.link_c < _MOST)
         if not failed.any():
             return False
         raised = np.fmin(0.6 * met, 4.0 * (self.link_c + self.rho.max(axis=1, keepdims=True)))

@@ -27,7 +27,8 @@ class Links(ABC):
     """What the algorithms need of link costs."""
 
     @abstractmethod
-    def value(self, y: Array, z: Array) -> Array: ...
+    def total(self, y: Array, z: Array) -> float:
+        """The sum of the links' costs."""
 
     @abstractmethod
     def gradient(self, y: Array, z: Array) -> tuple[Array, Array]:
@@ -44,7 +45,7 @@ class Difference(Links):
     sign = 1.0
 
     def __init__(self, cost: LinkCost, weight: Array) -> None:
-        self.w = weight[:, None]
+        self._weight, self.w = weight, weight[:, None]
         self.delta = cost.delta
 
     @abstractmethod
@@ -61,8 +62,8 @@ class Difference(Links):
     def _span(self, y: Array, z: Array) -> Array:
         return y - z if self.sign > 0 else y + z
 
-    def value(self, y: Array, z: Array) -> Array:
-        return self.w[:, 0] * self.penalty(self._span(y, z))
+    def total(self, y: Array, z: Array) -> float:
+        return float(self._weight @ self.penalty(self._span(y, z)))
 
     def gradient(self, y: Array, z: Array) -> tuple[Array, Array]:
         d = self._span(y, z)
@@ -162,15 +163,14 @@ LINKS: dict[str, type[Difference]] = {
 
 class MixedLinks(Links):
     def __init__(self, cost_of: Index, build: Callable[[int, Index], Links]) -> None:
-        self._apply = Groups(cost_of, build).apply
+        self._groups = Groups(cost_of, build)
 
-    def value(self, y: Array, z: Array) -> Array:
-        values: Array = self._apply("value", y, z)
-        return values
+    def total(self, y: Array, z: Array) -> float:
+        return sum(part.total(y[rows], z[rows]) for rows, part in self._groups.parts)
 
     def gradient(self, y: Array, z: Array) -> tuple[Array, Array]:
-        in_y, in_z = self._apply("gradient", y, z)
+        in_y, in_z = self._groups.apply("gradient", y, z)
         return in_y, in_z
 
     def respond(self, y: Array, v: Array, rho: Array, slope: Array) -> Response:
-        return Response(*self._apply("respond", y, v, rho, slope))
+        return Response(*self._groups.apply("respond", y, v, rho, slope))

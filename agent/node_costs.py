@@ -21,7 +21,8 @@ class Nodes(ABC):
     """What the algorithms need of node costs. Derivatives include l2, but not l1 or the bounds."""
 
     @abstractmethod
-    def value(self, x: Array) -> Array: ...
+    def total(self, x: Array) -> float:
+        """The sum of the nodes' costs."""
 
     @abstractmethod
     def gradient(self, x: Array) -> Array: ...
@@ -65,7 +66,7 @@ class SameNodes(Nodes):
         self.lower, self.upper = np.asarray(cost.lower, float), np.asarray(cost.upper, float)
 
     @abstractmethod
-    def loss_value(self, x: Array) -> Array: ...
+    def loss_total(self, x: Array) -> float: ...
 
     @abstractmethod
     def loss_gradient(self, x: Array) -> Array: ...
@@ -76,12 +77,12 @@ class SameNodes(Nodes):
     def loss_kinks(self, v: Array, pull: Array, start: Array) -> Kinks | None:
         return None
 
-    def value(self, x: Array) -> Array:
-        total = self.loss_value(x)
+    def total(self, x: Array) -> float:
+        total = self.loss_total(x)
         if self.cost.l2:
-            total = total + self.cost.l2 * dots(x, x)
+            total += self.cost.l2 * float(np.vdot(x, x))
         if self.cost.l1:
-            total = total + self.cost.l1 * np.abs(x).sum(axis=1)
+            total += self.cost.l1 * float(np.abs(x).sum())
         return total
 
     def gradient(self, x: Array) -> Array:
@@ -189,8 +190,8 @@ class SampleNodes(SameNodes):
         """Σ weight·uuᵀ for each node, a row at a time to keep to the memory of the samples."""
         return np.stack([self.combine(weights * column) for column in self.u.T], axis=1)
 
-    def loss_value(self, x: Array) -> Array:
-        return self.by_node.sum(self.loss.value(self.scores(x), self.t))
+    def loss_total(self, x: Array) -> float:
+        return float(np.add.reduce(self.loss.value(self.scores(x), self.t)))
 
     def loss_gradient(self, x: Array) -> Array:
         return self.combine(self.loss.slope(self.scores(x), self.t))
@@ -242,10 +243,11 @@ class _SampleKinks(Kinks):
 
 class MixedNodes(Nodes):
     def __init__(self, cost_of: Index, build: Callable[[int, Index], Nodes]) -> None:
-        self._apply = cast(Callable[..., Array], Groups(cost_of, build).apply)
+        self._groups = Groups(cost_of, build)
+        self._apply = cast(Callable[..., Array], self._groups.apply)
 
-    def value(self, x: Array) -> Array:
-        return self._apply("value", x)
+    def total(self, x: Array) -> float:
+        return sum(part.total(x[rows]) for rows, part in self._groups.parts)
 
     def gradient(self, x: Array) -> Array:
         return self._apply("gradient", x)

@@ -1,10 +1,12 @@
 """Which of a shard's link rows go to which peer, and where the rows that come back belong."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..protocol.messages import Array, Index, Layout
+from ..protocol.messages import Index, Layout
 from .segments import Segments
 
 
@@ -32,14 +34,14 @@ class Routes:
         #: How many links lead to each peer, in the order of the peers.
         self.links: dict[int, int] = dict(zip(peers.tolist(), counts.tolist(), strict=True))
 
-    def outgoing(self, values: Array) -> Array:
+    def outgoing(self, values: NDArray[Any]) -> NDArray[Any]:
         """The rows that leave the shard, a peer after a peer."""
         return values if self._sent is None else values.take(self._sent, axis=0)
 
     def join(self, payloads: Mapping[int, bytes]) -> bytes:
         return b"".join([payloads[peer] for peer in self.links])
 
-    def incoming(self, values: Array, arrived: Array) -> Array:
+    def incoming(self, values: NDArray[Any], arrived: NDArray[Any]) -> NDArray[Any]:
         """For each link (i, j), j's row for (j, i): from `values` if j is here, or else from what arrived."""
         if self._arriving is None:
             return arrived

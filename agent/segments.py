@@ -48,7 +48,7 @@ class Groups(Generic[Part]):
         order = np.argsort(cost_of, kind="stable")
         costs, starts = np.unique(cost_of[order], return_index=True)
         self._size = len(cost_of)
-        self._parts = [
+        self.parts = [
             (rows, build(int(cost), rows))
             for cost, rows in zip(costs, np.split(order, starts[1:]), strict=True)
         ]
@@ -56,7 +56,7 @@ class Groups(Generic[Part]):
     def apply(self, method: str, *arguments: Array) -> Any:
         """Call a method of every part on its own rows, and merge the array or arrays that come back."""
         merged: list[Array] = []
-        for rows, part in self._parts:
+        for rows, part in self.parts:
             result = getattr(part, method)(*(argument[rows] for argument in arguments))
             pieces: Sequence[Array] = result if isinstance(result, tuple) else [result]
             merged = merged or [np.empty((self._size, *piece.shape[1:])) for piece in pieces]

@@ -1,21 +1,30 @@
 """A set of nodes with their variables, and the three phases of an iteration. No I/O happens here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..protocol.messages import Array, Phase, Probe, Setup, Sum, Tuning
 from .link_costs import Links
 from .node_costs import Nodes
 from .segments import Segments
 
-#: Yields a row per link (i, j) for j, and is sent back the row that j had for the link (j, i).
-Iteration = Generator[tuple[Phase, Array], Array, None]
+#: Sends a row per link (i, j) to j, pauses as long as need be, and returns the row that j sent for (j, i).
+Exchanger = Callable[[Phase, NDArray[Any]], Generator[None, None, NDArray[Any]]]
 
-#: The state that has a row per link. All other state has a row per node.
-LINK_STATE = ("z", "mu", "z_in", "mu_in", "link_c", "link_slope", "z_anchor", "mu_anchor")
+_LINK_STATE = frozenset(
+    ["z", "mu", "z_in", "mu_in", "link_c", "link_slope", "z_slope", "z_anchor", "mu_anchor"]
+    + [f"{name}_{view}" for name in ("x", "z", "mu") for view in ("seen", "true", "told")]
+)
+
+
+def by_link(name: str) -> bool:
+    """Whether a named array of state has a row per link. All others have a row per node."""
+    return name.partition(".")[0] in _LINK_STATE
 
 
 @dataclass
@@ -86,6 +95,18 @@ class Algorithm(ABC):
     def memory(self) -> dict[str, Array]:
         """What a checkpoint must keep beyond the variables. It is forgotten whenever the constants are chosen anew."""
 
+    def refresh(self) -> None:  # noqa: B027
+        """Bring up to date whatever is derived from the variables, after someone else has set them."""
+
+    def changing(self) -> list[tuple[object, str]]:
+        """The arrays that an iteration replaces, and that the next one reads."""
+        return [(self.shard, name) for name in ("x", "y", "lam", "z", "mu")]
+
+    def metric(self) -> dict[str, Array]:
+        """Weights for each variable's squared change, in which ADMM's steps shrink."""
+        rho, node_rho = compact(self.rho), self.node_rho
+        return {"x": np.zeros(1), "y": node_rho, "lam": 1.0 / node_rho, "z": rho, "mu": 1.0 / rho}
+
     def probe(self) -> Array:
         return self.shard.probe()
 
@@ -104,39 +125,45 @@ class Algorithm(ABC):
         s.lam = s.lam + self.node_rho * (x - s.y)
         s.mu = s.mu + self.rho * (x_in - s.z)
 
-    def iterate(self) -> Iteration:
+    def iterate(self, exchange: Exchanger) -> Generator[None, None, None]:
+        """The three phases."""
         s = self.shard
         self.update_x()
-        s.x_in = yield Phase.X, s.by_node.spread(s.x)
+        s.x_in = yield from exchange(Phase.X, s.by_node.spread(s.x))
         self.update_yz()
-        s.z_in = yield Phase.Z, s.z
+        s.z_in = yield from exchange(Phase.Z, s.z)
         self.update_duals()
-        s.mu_in = yield Phase.MU, s.mu
+        s.mu_in = yield from exchange(Phase.MU, s.mu)
 
     def measure(self, sums: Array) -> None:
         """Write this shard's share of the iteration's metrics."""
         s = self.shard
         node_gap, link_gap = s.x - s.y, s.x_in - s.z
-        link_cost = s.links.value(s.by_node.spread(s.x), s.x_in).sum()
-        sums[Sum.OBJECTIVE] = s.nodes.value(s.x).sum() + link_cost
-        sums[Sum.PRIMAL] = _squares(node_gap, link_gap)
+        link_cost = s.links.total(s.by_node.spread(s.x), s.x_in)
+        sums[Sum.OBJECTIVE] = s.nodes.total(s.x) + link_cost
+        sums[Sum.PRIMAL] = squares(node_gap, link_gap)
         # The gradient of the Lagrangian in x, y and z: zero only at an optimum, whatever ρ and c are.
-        sums[Sum.DUAL] = _squares(
+        sums[Sum.DUAL] = squares(
             self.f_slope + s.lam + s.by_node.sum(s.mu_in), self.y_slope - s.lam, self.z_slope - s.mu
         )
-        sums[Sum.SIZE] = _squares(s.x)
-        sums[Sum.PRIMAL_SCALE] = sums[Sum.SIZE] + _squares(s.x_in)
-        sums[Sum.DUAL_SCALE] = _squares(self.f_slope, s.lam, s.mu)
-        sums[Sum.STEP] = _squares(self.step)
+        sums[Sum.SIZE] = squares(s.x)
+        sums[Sum.PRIMAL_SCALE] = sums[Sum.SIZE] + squares(s.x_in)
+        sums[Sum.DUAL_SCALE] = squares(self.f_slope, s.lam, s.mu)
+        sums[Sum.STEP] = squares(self.step)
         if not s.smooth:
             # How far the objective lies above the Lagrangian.
-            relaxed = s.links.value(s.by_node.spread(s.y), s.z).sum()
+            relaxed = s.links.total(s.by_node.spread(s.y), s.z)
             sums[Sum.GAP] = link_cost - relaxed - np.vdot(s.lam, node_gap) - np.vdot(s.mu, link_gap)
         if s.reference is not None:
-            sums[Sum.ERROR] = _squares(s.x - s.reference)
+            sums[Sum.ERROR] = squares(s.x - s.reference)
 
 
-def _squares(*arrays: Array) -> float:
+def compact(array: Array) -> Array:
+    """Only the first row, if all rows are that one in memory."""
+    return array[:1] if array.strides[0] == 0 else array
+
+
+def squares(*arrays: Array) -> float:
     return sum([float(np.vdot(array, array)) for array in arrays])
 
 

@@ -3,21 +3,21 @@
 import math
 import traceback
 from collections.abc import Generator
-from time import perf_counter
-from typing import Protocol
+from time import perf_counter, sleep
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..protocol import messages as m
 from ..protocol.codec import HEADER_BYTES, Buffer, decode_exchange, encode_exchange
-from ..protocol.messages import Array, Phase, ProtocolError, Sum
+from ..protocol.messages import Phase, ProtocolError, Sum
 from .assembly import Parcel, build_shard
 from .custom import CostError
-from .dadmm import Dadmm
-from .dladmm import Dladmm
+from .faults import delay_seconds, quantized_bytes
 from .log import Log
 from .routes import Routes
-from .shard import Algorithm
+from .stepper import Stepper
 
 _NAMES_SHOWN = 20
 
@@ -41,8 +41,6 @@ class Worker:
         self.stopped = False
         self._serial = self._epoch = self._iteration = self._logged = 0
         self._peers: dict[int, m.Peer] = {}
-        self._algorithm: Algorithm | None = None
-        self._memory: dict[str, Array] = {}
         # The stretch of iterations under way, the last exchange finished, and the messages for later ones.
         self._stretch: Generator[None, None, None] | None = None
         self._finished = (0, 0)
@@ -73,8 +71,7 @@ class Worker:
                     self._stretch, self._clock = self._advance(advance), perf_counter()
                     next(self._stretch, None)
                 case m.Collect():
-                    memory = self._algorithm.memory() if self._algorithm else self._memory
-                    self._reply(m.State(memory | self.shard.state()))
+                    self._reply(m.State(self._stepper.state()))
                 case m.Stop(status):
                     self._stretch, self.stopped = None, True
                     self._log_totals("exit", status=status)
@@ -105,13 +102,19 @@ class Worker:
         arrived = self._inbox.setdefault(step, {})
         arrived.setdefault(sender, payload)
         if self._stretch and arrived is self._awaited and len(arrived) == len(self._peers):
-            now = perf_counter()
-            self._waiting += now - self._clock
-            self._clock = now
+            self._resume()
             try:
                 next(self._stretch, None)
             except Exception as error:
                 self._fail(error)
+
+    def _pause(self) -> None:
+        began, self._clock = self._clock, perf_counter()
+        self._computing += self._clock - began
+
+    def _resume(self) -> None:
+        began, self._clock = self._clock, perf_counter()
+        self._waiting += self._clock - began
 
     def _reply(self, body: m.Reply) -> None:
         self._port.reply(m.Control(self.run, self.number, self._serial, body))
@@ -129,8 +132,9 @@ class Worker:
     def _set_up(self, setup: m.Setup) -> None:
         self.shard = build_shard(setup, self._parcel)
         self._routes = Routes(setup.layout, self.number)
-        self._fused = setup.fused
-        row = 8 * self.shard.x.shape[1]
+        self._setup, self._faults = setup, setup.faults
+        p, bits = self.shard.x.shape[1], setup.faults.quantize
+        row = quantized_bytes(p, bits) if bits else 8 * p
         self._row_bytes: dict[int, int] = {Phase.X: row, Phase.Z: row, Phase.MU: row, Phase.FUSED: 2 * row}
         largest = HEADER_BYTES + 2 * row * max(self._routes.links.values(), default=0)
         endpoint = self._port.listen(largest)
@@ -147,53 +151,44 @@ class Worker:
 
     def _start(self, start: m.Start) -> None:
         """Begin an epoch, from zero or from a checkpoint."""
-        self._epoch, self._stretch, self._algorithm, self._inbox = start.epoch, None, None, {}
+        self._epoch, self._stretch, self._inbox = start.epoch, None, {}
         self._iteration = self._logged = self.log.iteration = start.iteration
         self._finished = start.iteration, max(Phase)
         self._peers = {peer.shard: peer for peer in start.peers}
         self._port.connect(start.peers)
-        self.shard.restore(start.state)
-        self._memory = {name: array.copy() for name, array in start.state.items() if name not in self.shard.state()}
+        self._stepper = Stepper(self._setup, self.shard, start.state)
         event = "started" if start.epoch == 1 else "rolled back"
         self.log.write("info", event, epoch=start.epoch, neighbours=[peer.name for peer in start.peers])
         self._reply(m.Started(self.shard.probe()))
 
     def _advance(self, advance: m.Advance) -> Generator[None, None, None]:
         """Iterate up to the next barrier, pausing wherever a neighbour's message has yet to come."""
-        if advance.retune:
-            self._algorithm, self._memory = None, {}
-        if self._algorithm is None:
-            kind = Dladmm if advance.tuning.algorithm == "dladmm" else Dadmm
-            self._algorithm, self._memory = kind(self.shard, advance.tuning, self._memory), {}
-        algorithm = self._algorithm
-        iterate = algorithm.iterate_fused if self._fused and isinstance(algorithm, Dladmm) else algorithm.iterate
+        self._stepper.begin(advance)
         sums = np.zeros((advance.until - self._iteration, len(Sum)))
         for row in sums:
             self.log.iteration = self._iteration + 1
             messages, size = self._messages, self._bytes
-            iteration = iterate()
-            request: tuple[Phase, Array] | None = next(iteration)
-            while request is not None:
-                received = yield from self._exchange(*request)
-                try:
-                    request = iteration.send(received)
-                except StopIteration:
-                    request = None
-            algorithm.measure(row)
+            if self._faults.slow:
+                sleep(self._faults.slow / 1000)
+            yield from self._stepper.iterate(self._iteration + 1, self._exchange, row)
             row[Sum.MESSAGES], row[Sum.BYTES] = self._messages - messages, self._bytes - size
             self._iteration += 1
         self._stretch, self._latest = None, sums[-1]
-        probe = algorithm.probe() if advance.probe else None
-        self._computing += perf_counter() - self._clock
-        self._reply(m.Report(sums, self.shard.x, probe, self._computing, self._waiting))
+        probe, products = self._stepper.end(advance)
+        self._pause()
+        self._reply(m.Report(sums, self.shard.x, probe, products, self._computing, self._waiting))
         # Ever more rarely, so that a long run's log stays short.
         if self._iteration >= self._logged + self._logged // 10 or self.log.debugging:
             self._logged = self._iteration
             self._log_totals("progress")
 
-    def _exchange(self, phase: Phase, values: Array) -> Generator[None, None, Array]:
+    def _exchange(self, phase: Phase, values: NDArray[Any]) -> Generator[None, None, NDArray[Any]]:
         iteration, routes = self._iteration + 1, self._routes
-        data = memoryview(routes.outgoing(values).astype("<f8", copy=False).tobytes())
+        if self._faults.delay or self._faults.jitter:
+            self._pause()
+            sleep(delay_seconds(self._faults, self.shard, iteration, phase))
+            self._resume()
+        data = memoryview(routes.outgoing(values).tobytes())
         for peer, links in routes.links.items():
             size = links * self._row_bytes[phase]
             payload, data = data[:size], data[size:]
@@ -205,16 +200,14 @@ class Worker:
         self._messages += len(routes.links)
         self._awaited = self._inbox.setdefault((iteration, phase), {})
         if len(self._awaited) < len(routes.links):
-            now = perf_counter()
-            self._computing += now - self._clock
-            self._clock = now
+            self._pause()
             yield
         self._finished = iteration, phase
-        arrived = np.frombuffer(routes.join(self._inbox.pop(self._finished)), "<f8")
+        arrived = np.frombuffer(routes.join(self._inbox.pop(self._finished)), values.dtype)
         return routes.incoming(values, arrived.reshape(-1, values.shape[1]))
 
     def _log_message(self, event: str, iteration: int, phase: int, peer: int, payload: Buffer) -> None:
-        values = np.frombuffer(payload, "<f8")[:_NAMES_SHOWN].tolist()
+        values = [] if self._faults.quantize else np.frombuffer(payload, "<f8")[:_NAMES_SHOWN].tolist()
         self.log.write(
             "debug",
             event,

@@ -100,3 +100,27 @@ def hard_cases() -> dict[str, Case]:
         chain[:1], np.arange(2), ones[:2], np.array([0.0, 4.0]), NodeCost("least-squares"), LinkCost("norm", weight=0.5)
     )
     return cases
+
+
+def big_logistic(nodes: int) -> Case:
+    """p = 5 and q = 20, on a ring with as many random links again."""
+    random = np.random.default_rng(0)
+    ring = np.column_stack([np.arange(nodes), (np.arange(nodes) + 1) % nodes])
+    pairs = np.unique(np.sort(np.vstack([ring, random.integers(nodes, size=(nodes, 2))]), axis=1), axis=0)
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    owner, u = np.arange(nodes).repeat(20), random.standard_normal((20 * nodes, 5))
+    truth = random.standard_normal(5) + 0.3 * random.standard_normal((nodes, 5))
+    t = np.where(random.logistic(size=len(u)) < np.vecdot(u, truth[owner]), 1.0, -1.0)
+    return Case(np.column_stack([pairs, np.ones(len(pairs))]), owner, u, t, NodeCost("logistic"), LinkCost("squared"))
+
+
+def big_lasso(side: int) -> Case:
+    """A network lasso on a square grid, whose quarters have different true x. p = 5 and q = 5."""
+    random = np.random.default_rng(0)
+    pairs = np.array(nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side)).edges)
+    row, column = np.divmod(np.arange(side * side), side)
+    truth = random.standard_normal((4, 5))[2 * (2 * row // side) + 2 * column // side]
+    owner, u = np.arange(side * side).repeat(5), random.standard_normal((5 * side * side, 5))
+    t = np.vecdot(u, truth[owner]) + 0.5 * random.standard_normal(len(u))
+    edges = np.column_stack([pairs, np.ones(len(pairs))])
+    return Case(edges, owner, u, t, NodeCost("least-squares"), LinkCost("norm"))

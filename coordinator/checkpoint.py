@@ -11,10 +11,20 @@ import numpy as np
 from ..protocol.codec import typed
 from ..protocol.messages import Array, ProtocolError, Tuning
 from ..scenarios.errors import InputError
+from .acceleration import Mixer
 from .files import replacing
 
 FORMAT = 1
 _KEPT = 2
+
+
+@dataclass(frozen=True)
+class Steering:
+    """What the coordinator has decided for the iterations that follow."""
+
+    tuning: Tuning
+    mixer: Mixer
+    force_floor: float
 
 
 @dataclass(frozen=True)
@@ -24,9 +34,7 @@ class Checkpoint:
     #: The nodes' reports, a row for each iteration so far.
     sums: Array
     state: dict[str, Array]
-    #: For the iterations that follow.
-    tuning: Tuning
-    force_floor: float
+    steering: Steering
 
     @property
     def iteration(self) -> int:
@@ -36,7 +44,7 @@ class Checkpoint:
 def save(folder: Path, checkpoint: Checkpoint) -> None:
     folder.mkdir(exist_ok=True)
     path = folder / f"{checkpoint.iteration:012d}.npz"
-    about = {"format": FORMAT, "tuning": asdict(checkpoint.tuning), "force_floor": checkpoint.force_floor, "state": sorted(checkpoint.state)}
+    about = {"format": FORMAT, "steering": asdict(checkpoint.steering), "state": sorted(checkpoint.state)}
     arrays = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8), "sums": checkpoint.sums}
     with replacing(path, durable=True) as file:
         np.savez(file, allow_pickle=False, **arrays, **checkpoint.state)
@@ -70,7 +78,7 @@ def _load(path: Path) -> Checkpoint:
     sums = arrays.pop("sums")
     if sorted(arrays) != about["state"]:
         raise ValueError("an array is missing")
-    return Checkpoint(sums, arrays, typed(Tuning, about["tuning"]), about["force_floor"])
+    return Checkpoint(sums, arrays, typed(Steering, about["steering"]))
 
 
 def _newest_first(folder: Path) -> list[Path]:

@@ -8,8 +8,8 @@ from ..protocol.messages import Array, Sum
 class History:
     """`sums` is what the nodes reported. `force_floor` keeps the dual scale above zero where links carry no force."""
 
-    def __init__(self, force_floor: float, reference_size: float | None, sums: Array | None = None) -> None:
-        self.force_floor, self._reference_size = force_floor, reference_size
+    def __init__(self, force_floor: float, reference_size: float | None, faulty: bool, sums: Array | None = None) -> None:
+        self._force_floor, self._reference_size, self._faulty = force_floor, reference_size, faulty
         self._rows = np.zeros((0, len(Sum)))
         # Per row, the largest ‖x‖² so far.
         self._peaks = np.zeros(0)
@@ -34,9 +34,6 @@ class History:
         self._peaks[start:end] = np.fmax.accumulate(np.fmax(sums[:, Sum.SIZE], before))
         self._count = end
 
-    def truncate(self, count: int) -> None:
-        self._count = count
-
     def size(self, start: int) -> Array:
         """‖x‖ from a row on, kept above zero for problems whose optimum is x = 0."""
         return np.sqrt(np.maximum(self.sums[start:, Sum.SIZE], 1e-8 * self._peaks[start : self._count]))
@@ -53,11 +50,13 @@ class History:
             "primal_residual": primal,
             "dual_residual": dual,
             "relative_primal": _ratio(primal, np.maximum(primal_scale, size)),
-            "relative_dual": _ratio(dual, np.maximum(dual_scale, self.force_floor * size)),
+            "relative_dual": _ratio(dual, np.maximum(dual_scale, self._force_floor * size)),
             "step": step,
             "messages": sums[:, Sum.MESSAGES].astype(int),
             "bytes": sums[:, Sum.BYTES].astype(int),
         }
+        if self._faulty:
+            columns |= {"lost": sums[:, Sum.LOST].astype(int), "bytes_saved": sums[:, Sum.BYTES_SAVED].astype(int)}
         if self._reference_size is not None:
             columns["error"] = error / (self._reference_size or 1.0)
         return columns

@@ -18,6 +18,8 @@ from ..protocol.codec import typed
 from ..scenarios.errors import InputError
 
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+# glibc would hand each iteration's big arrays back to the kernel, and fault them in again for the next.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 
 
 def pack_parcel(parcel: Parcel) -> bytes:
@@ -47,7 +49,7 @@ class LocalHost:
                 stdout=2,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
-                env=os.environ | {f"{name}_NUM_THREADS": "1" for name in _ONE_THREAD},
+                env=_KEEP_MEMORY | dict(os.environ) | {f"{name}_NUM_THREADS": "1" for name in _ONE_THREAD},
             )
         self._unpacker = msgpack.Unpacker()
         self._send(asdict(self._host))

@@ -1,5 +1,6 @@
 """Which nodes share a process, and each process's part of the problem."""
 
+import importlib.util
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,8 +9,8 @@ import numpy as np
 from ..agent.assembly import Parcel
 from ..agent.node_costs import select_samples
 from ..agent.segments import Segments
-from ..agent.shard import LINK_STATE
-from ..protocol.messages import Array, Index, Layout, Setup, Sum
+from ..agent.shard import by_link
+from ..protocol.messages import Array, Faults, Index, Layout, Setup, Sum
 from ..scenarios.errors import listing
 from ..scenarios.problem import Model
 from ..scenarios.settings import Settings
@@ -17,6 +18,8 @@ from .tuning import LinkScales
 
 # A link costs about as much to update as this many samples.
 _LINK_WORK = 3
+# From this much work in all, and this many nodes to a shard, the compiled kernels are used.
+COMPILED_WORK, COMPILED_NODES = 120_000, 100
 
 
 def assign(model: Model, count: int) -> Index:
@@ -40,6 +43,15 @@ def assign(model: Model, count: int) -> Index:
         shard_of[order] = np.arange(count).repeat(np.diff(starts, append=n))
         candidates.append(shard_of)
     return min(candidates, key=lambda shard_of: np.count_nonzero(np.diff(shard_of[graph.edges])))
+
+
+def worth_compiling(model: Model, settings: Settings, shards: int) -> bool:
+    """Whether the shards are big enough to repay loading the compiler, and their costs have kernels."""
+    uniform = len(model.node_costs) == len(model.link_costs) == 1
+    built_in = uniform and not model.node_costs[0].custom and not model.link_costs[0].custom
+    work = len(model.samples.targets) + _LINK_WORK * len(model.link_cost_of)
+    big = work >= COMPILED_WORK and len(model.graph.names) >= COMPILED_NODES * shards
+    return built_in and big and not settings.spoilers and importlib.util.find_spec("numba") is not None
 
 
 class Partition:
@@ -89,7 +101,7 @@ class Partition:
             {k: model.link_costs[which] for k, which in enumerate(link_costs) if model.link_costs[which].custom},
         )
 
-    def setup(self, shard: int, settings: Settings, scales: LinkScales, reference: Array | None) -> Setup:
+    def setup(self, shard: int, settings: Settings, scales: LinkScales, faults: Faults, reference: Array | None) -> Setup:
         model, nodes, rows = self.model, self.nodes[shard], self.links(shard)
         links, names = model.graph.links, model.graph.names
         node_costs, node_cost_of, link_costs, link_cost_of = self._costs(shard)
@@ -116,6 +128,9 @@ class Partition:
             smooth=not model.rough,
             fused=settings.exchange == "fused",
             from_zero=settings.rho != "auto",
+            accelerate=settings.accelerate,
+            compiled=worth_compiling(model, settings, self.count),
+            faults=faults,
             reference=None if reference is None else reference[nodes],
         )
 
@@ -126,11 +141,11 @@ class Partition:
 
     def rows(self, shard: int, name: str) -> Index:
         """Where a shard's rows of a state array belong in the whole."""
-        return self.links(shard) if name in LINK_STATE else self.nodes[shard]
+        return self.links(shard) if by_link(name) else self.nodes[shard]
 
     def gather(self, name: str, parts: Sequence[Array | None]) -> Array:
         """The whole array, in an order that no partition affects. A shard may have no need of it."""
-        size = len(self.model.link_cost_of if name in LINK_STATE else self.shard_of)
+        size = len(self.model.link_cost_of if by_link(name) else self.shard_of)
         given = {shard: part for shard, part in enumerate(parts) if part is not None}
         whole = np.zeros((size, *next(iter(given.values())).shape[1:]))
         for shard, part in given.items():

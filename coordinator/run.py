@@ -12,7 +12,9 @@ from ..protocol.messages import Array, Tuning
 from ..scenarios.problem import Model
 from ..scenarios.settings import Settings
 from . import checkpoint
-from .checkpoint import Checkpoint
+from .acceleration import STRIDE, Mixer
+from .checkpoint import Checkpoint, Steering
+from .conditions import Conditions
 from .cluster import Cluster
 from .crew import Crew, Failed, Lost
 from .directory import RunDirectory
@@ -38,9 +40,19 @@ class Plan:
     settings: Settings
     partition: Partition
     tuner: Tuner
+    conditions: Conditions
     reference: Array | None
     #: Where to go on from. One at iteration 0 is a warm start.
     start: Checkpoint | None
+
+    def setup(self, shard: int) -> m.Setup:
+        faults = self.conditions.of(self.partition.nodes[shard])
+        return self.partition.setup(shard, self.settings, self.tuner.scales, faults, self.reference)
+
+    def history(self, start: Checkpoint | None) -> History:
+        size = None if self.reference is None else float(np.linalg.norm(self.reference))
+        floor, sums = (start.steering.force_floor, start.sums) if start else (0.0, None)
+        return History(floor, size, bool(self.settings.spoilers), sums)
 
 
 class Run:
@@ -52,8 +64,7 @@ class Run:
         self._settings, self._partition, self._tuner = plan.settings, plan.partition, plan.tuner
         self._judge = Judge(plan.model, plan.settings)
         self._checkpoint = plan.start
-        self._reference_size = None if plan.reference is None else float(np.linalg.norm(plan.reference))
-        self._history = History(0.0, self._reference_size)
+        self._history = plan.history(plan.start)
         self._tuning: Tuning | None = None
         self._reports: list[m.Report] = []
         self._launching = True
@@ -67,14 +78,7 @@ class Run:
 
     def lead(self, cluster: Cluster) -> Outcome:
         """Returns however the run ends, with the latest results that there are."""
-        plan = self._plan
-        self._crew = Crew(
-            plan.run,
-            cluster,
-            plan.partition,
-            lambda shard: plan.partition.setup(shard, plan.settings, plan.tuner.scales, plan.reference),
-            self._look_up,
-        )
+        self._crew = Crew(self._plan.run, cluster, self._partition, self._plan.setup, self._look_up)
         trace = ""
         try:
             status, message = self._through_epochs()
@@ -115,7 +119,7 @@ class Run:
         back = self._checkpoint.iteration if self._checkpoint else 0
         self._watcher.notice(f"{who} was lost: {lost.cause}. Restarting it, and going back to iteration {back}")
 
-    def _begin_epoch(self) -> Tuning:
+    def _begin_epoch(self) -> Steering:
         crew, start = self._crew, self._checkpoint
         self._launching = True
         crew.launch()
@@ -125,38 +129,48 @@ class Run:
         self._launching = False
         if start is None or start.iteration == 0:
             probe = np.sum([answer.probe for answer in started], axis=0)
-            tuning = self._tuner.first(probe)
-            start = Checkpoint(self._history.sums[:0], start.state if start else {}, tuning, self._tuner.force_floor(probe))
-        self._history = History(start.force_floor, self._reference_size, start.sums)
-        self._tuning, self._reports = start.tuning, []
+            steering = Steering(self._tuner.first(probe), Mixer(), self._tuner.force_floor(probe))
+            start = Checkpoint(self._history.sums[:0], start.state if start else {}, steering)
+        self._history, self._tuning, self._reports = self._plan.history(start), start.steering.tuning, []
         if self._directory:
             self._directory.write_metrics(self._history.metrics(), append=False)
         self._log.iteration = start.iteration
         self._log.write("info", "started" if crew.epoch == 1 else "rolled back", epoch=crew.epoch)
         if not self._began:
             self._began = self._ended = self._saved = time.perf_counter()
-        return start.tuning
+        return start.steering
 
-    def _iterate(self, tuning: Tuning) -> tuple[Status, str]:
+    def _iterate(self, steering: Steering) -> tuple[Status, str]:
         history = self._history
-        verdict = self._judge.verdict(history, tuning) if len(history) else None
+        verdict = self._judge.verdict(history, steering.tuning) if len(history) else None
         while verdict is None:
-            tuning = self._advance(tuning)
-            verdict = self._judge.verdict(history, tuning)
+            steering = self._advance(steering)
+            verdict = self._judge.verdict(history, steering.tuning)
             if verdict is None and self._interruption.since is not None:
                 verdict = Status.INTERRUPTED, ""
             if verdict or time.perf_counter() - self._saved > _CHECKPOINT_SPACING * self._checkpoint_cost:
-                self._save(tuning)
+                self._save(steering)
         return verdict
 
-    def _advance(self, tuning: Tuning) -> Tuning:
-        """Run to the next barrier. Returns the tuning for the stretch after it."""
-        settings, history, adaptive = self._settings, self._history, self._tuner.adaptive
-        done = len(history)
+    def _command(self, steering: Steering) -> m.Advance:
+        """Besides the regular barriers, there is one wherever `auto` or the acceleration has something to decide."""
+        settings, done, adaptive = self._settings, len(self._history), self._tuner.adaptive
         until = min(settings.limit, (done // settings.barrier_every + 1) * settings.barrier_every)
         until = min(until, next_retune(done)) if adaptive else until
-        retune = done == 0 or (adaptive and next_retune(done - 1) == done)
-        command = m.Advance(until, tuning, retune, probe=adaptive and until == next_retune(done))
+        until = min(until, (done // STRIDE + 1) * STRIDE) if settings.accelerate else until
+        return m.Advance(
+            until,
+            steering.tuning,
+            retune=done == 0 or (adaptive and next_retune(done - 1) == done),
+            probe=adaptive and until == next_retune(done),
+            mix=steering.mixer.weights if done % STRIDE == 0 else [],
+            record=steering.mixer.slot if settings.accelerate and until % STRIDE == 0 else None,
+        )
+
+    def _advance(self, steering: Steering) -> Steering:
+        """Run to the next barrier, and decide how to go on from it."""
+        history, tuning, command = self._history, steering.tuning, self._command(steering)
+        done, until = len(history), command.until
         reports = self._crew.ask(lambda _: command, m.Report)
         self._ended = time.perf_counter()
         history.extend(np.sum([report.sums for report in reports], axis=0))
@@ -165,22 +179,25 @@ class Run:
         if self._directory:
             self._directory.write_metrics(history.metrics(done), append=True)
         self._watcher.progress(history)
+        if command.record is not None:
+            products = np.sum([report.products for report in reports if report.products is not None], axis=0)
+            steering = replace(steering, mixer=steering.mixer.after(products))
         if not command.probe:
-            return tuning
+            return steering
         probe = np.sum([report.probe for report in reports if report.probe is not None], axis=0)
         following = self._tuner.next(tuning, probe, history)
         if following != tuning:
             self._log.write("info", "tuned", algorithm=following.algorithm, rho_level=following.level[:10])
         if following.algorithm != tuning.algorithm:
             self._watcher.notice(f"dladmm is slow on this problem; dadmm takes over at iteration {until}")
-        return following
+        return replace(steering, tuning=following, mixer=Mixer())
 
-    def _save(self, tuning: Tuning) -> None:
+    def _save(self, steering: Steering) -> None:
         began = time.perf_counter()
         parts = [dict(answer.arrays) for answer in self._crew.ask(lambda _: m.Collect(), m.State)]
         names = sorted({name for part in parts for name in part})
         state = {name: self._partition.gather(name, [part.pop(name, None) for part in parts]) for name in names}
-        self._checkpoint = Checkpoint(self._history.sums.copy(), state, tuning, self._history.force_floor)
+        self._checkpoint = Checkpoint(self._history.sums.copy(), state, steering)
         if self._directory:
             checkpoint.save(self._directory.checkpoints, self._checkpoint)
         self._saved = time.perf_counter()
@@ -190,8 +207,6 @@ class Run:
 
     def _outcome(self, status: Status, message: str, trace: str, processes: int) -> Outcome:
         saved, model = self._checkpoint, self._plan.model
-        if saved and not self._began:
-            self._history = History(saved.force_floor, self._reference_size, saved.sums)
         current = saved is not None and saved.iteration == len(self._history)
         state = saved.state if saved and current else {}
         if self._reports:

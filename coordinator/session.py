@@ -14,6 +14,7 @@ from ..scenarios.problem import Model, summarize
 from ..scenarios.settings import MOST_DEFAULT_PROCESSES, Settings
 from .checkpoint import Checkpoint
 from .cluster import Cluster, InlineCluster
+from .conditions import Conditions
 from .directory import RunDirectory
 from .outcome import Outcome, Status
 from .partition import Partition, assign
@@ -48,10 +49,10 @@ def make_plan(
     model: Model, settings: Settings, watcher: Watcher, reference: Array | None, start: Checkpoint | None
 ) -> Plan:
     """Raises InputError for whatever cannot work, before anything is started or written."""
-    tuner = Tuner(model, settings)
+    tuner, conditions = Tuner(model, settings), Conditions(model, settings)
     partition = Partition(model, assign(model, max(1, count_processes(model, settings, watcher))))
     reserve_descriptors(partition)
-    return Plan(secrets.token_hex(4), model, settings, partition, tuner, reference, start)
+    return Plan(secrets.token_hex(4), model, settings, partition, tuner, conditions, reference, start)
 
 
 def local_cluster(plan: Plan, log: Log, log_path: Callable[[int], str]) -> Cluster:

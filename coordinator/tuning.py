@@ -4,6 +4,7 @@ Every choice is made at a fixed iteration, from sums over the whole network, and
 coarse grid. So neither the number of processes nor the spacing of barriers changes it.
 """
 
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -126,7 +127,7 @@ class Tuner:
             return replace(
                 tuning,
                 level=_rounded(self._balanced(tuning, probe)),
-                relaxation=1.6,
+                relaxation=1.0 if settings.spoilers else 1.6,
                 drag=_DRAG / done if self._kinked and done >= _DRAG_AFTER else 0.0,
             )
         free = settings.algorithm == settings.c == "auto"
@@ -139,7 +140,7 @@ class Tuner:
         graph = self._model.graph
         per_link = self.curvature(probe) / max(1.0, 2 * len(graph.edges) / len(graph.names))
         stiffness = _typical(self.scales.lipschitz) / 2
-        return 0.3 * np.sqrt(per_link * np.minimum(stiffness, 4.0 * per_link))
+        return float(os.environ.get("L0", .5)) * np.sqrt(per_link * np.minimum(stiffness, 4.0 * per_link))
 
     def _balanced(self, tuning: Tuning, probe: Array) -> Array:
         """Halfway to the ρ under which the primal and the dual variables would have moved equally far."""

@@ -31,7 +31,7 @@ class Judge:
         if settings.iterations is not None:
             return (Status.COMPLETED, "") if done >= settings.iterations else None
         last = done >= settings.max_iterations
-        if done % settings.barrier_every and not last:
+        if (done % settings.barrier_every or done <= settings.last_outage) and not last:
             return None
         converged = stopping.converged(history, settings.tolerance, smooth=not self._model.rough)
         doubtful = settings.tolerance > _SAFE_TOLERANCE if converged else last or done >= _SUSPICIOUS_AFTER

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .agent.custom import CostError
-from .coordinator.checkpoint import Checkpoint
+from .coordinator.acceleration import Mixer
+from .coordinator.checkpoint import Checkpoint, Steering
 from .coordinator.directory import RunDirectory
 from .coordinator.run import Plan
 from .coordinator.session import conduct, make_plan
@@ -103,4 +104,4 @@ def _warm_start(model: Model, start: Result) -> Checkpoint:
     if not outcome.state or outcome.tuning is None or not np.isfinite(outcome.objective):
         raise InputError(f"start has no state to go on from: its status is {start.status}")
     state = {name: outcome.state[name] for name in ("x", "y", "lam", "z", "mu", "z_in", "mu_in")}
-    return Checkpoint(np.zeros(0), state, outcome.tuning, 0.0)
+    return Checkpoint(np.zeros(0), state, Steering(outcome.tuning, Mixer(), 0.0))

@@ -110,6 +110,27 @@ class Samples:
 
 
 @dataclass(frozen=True)
+class Faults:
+    """The simulated network. An outage is a row: a node or two, then its first and last iteration."""
+
+    seed: int
+    loss: float
+    activity: float
+    #: Bits per number, or 0.
+    quantize: int
+    node_down: Index
+    link_down: Index
+    # In milliseconds.
+    delay: float
+    jitter: float
+    slow: float
+
+    @property
+    def spoil_values(self) -> bool:
+        return bool(self.loss or self.activity < 1 or self.quantize or len(self.node_down) or len(self.link_down))
+
+
+@dataclass(frozen=True)
 class Peer:
     shard: int
     name: str
@@ -131,6 +152,9 @@ class Setup:
     smooth: bool
     fused: bool
     from_zero: bool
+    accelerate: bool
+    compiled: bool
+    faults: Faults
     reference: Array | None
 
 
@@ -148,6 +172,9 @@ class Advance:
     tuning: Tuning
     retune: bool
     probe: bool
+    #: For acceleration: how to mix the slots before the first iteration, and the slot to fill after the last.
+    mix: list[float]
+    record: int | None
 
 
 @dataclass(frozen=True)
@@ -183,6 +210,7 @@ class Report:
     sums: Array
     x: Array
     probe: Array | None
+    products: Array | None
     computing: float
     waiting: float
 

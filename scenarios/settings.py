@@ -1,18 +1,20 @@
 """How to solve. Each setting is declared once, and is a scenario key, a flag and an argument of `solve`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from . import checks
 from .checks import Check
+from .errors import InputError
 
 MOST_PROCESSES = 4096
 #: Up to this many nodes, each gets its own process unless the user says otherwise.
 MOST_DEFAULT_PROCESSES = 256
+_MILLISECONDS = checks.number(0, 3_600_000)
 
 
-def _setting(default: Any, check: Check, metavar: str, help: str, table: str = "solver") -> Any:
+def _setting(default: Any, check: Check, metavar: str | tuple[str, ...], help: str, table: str = "solver") -> Any:
     def or_unset(value: Any) -> Any:
         return None if value is None and default is None else check(value)
 
@@ -21,6 +23,25 @@ def _setting(default: Any, check: Check, metavar: str, help: str, table: str = "
 
 def _choice(names: tuple[str, ...], help: str) -> Any:
     return _setting(names[0], checks.choice(*names), "|".join(names), help)
+
+
+def _fault(default: Any, check: Check, metavar: str | tuple[str, ...], help: str) -> Any:
+    return _setting(default, check, metavar, help, table="network")
+
+
+def _entries(parts: tuple[str, ...], help: str) -> Any:
+    """A list of entries such as ["Texas", 10, 50]. On the command line, each is a use of the flag."""
+
+    def entry(value: Any) -> tuple[Any, ...]:
+        if not isinstance(value, list | tuple) or len(value) != len(parts):
+            raise InputError(f"must be [{', '.join(parts)}], not {value!r}")
+        read = {"NODE": str, "MS": _MILLISECONDS, "FIRST": checks.whole(1), "LAST": checks.whole(1)}
+        items = tuple(read[part](item) for part, item in zip(parts, value, strict=True))
+        if "LAST" in parts and items[-1] < items[-2]:
+            raise InputError(f"ends at iteration {items[-1]}, before it begins at {items[-2]}")
+        return items
+
+    return _fault((), lambda values: tuple(checks.list_of(entry)(values)), parts, f"{help}; may be repeated")
 
 
 @dataclass(frozen=True)
@@ -43,6 +64,7 @@ class Settings:
     )
     barrier_every: int = _setting(10, checks.whole(1), "N", "iterations between barriers; 1 is lockstep")
     exchange: str = _choice(("phases", "fused"), "three messages per link and iteration, or one (DLADMM)")
+    accelerate: bool = _setting(False, checks.flag, "", "Anderson acceleration; it needs network-wide sums")
     transport: str = _choice(("ipc", "tcp"), "tcp is encrypted, and on loopback")
     reference: bool = _setting(False, checks.flag, "", "add the error against a centralized solution to the metrics")
     log_level: str = _choice(("info", "debug", "warning", "error"), "debug logs every message")
@@ -50,6 +72,28 @@ class Settings:
         5, checks.whole(0), "N", "how often in a row one process is restarted before the run fails"
     )
     hang_timeout: float = _setting(5.0, checks.positive, "SECONDS", "how long a process may stay stopped")
+
+    loss: float = _fault(0.0, checks.number(0, 1, open_high=True), "P", "lose each message with probability P")
+    activity: float = _fault(1.0, checks.number(0, 1, open_low=True), "P", "wake each node with probability P")
+    delay: float = _fault(0.0, _MILLISECONDS, "MS", "delay each message")
+    jitter: float = _fault(0.0, _MILLISECONDS, "MS", "delay each message by up to this much more")
+    slow: Sequence[tuple[str, float]] = _entries(("NODE", "MS"), "a node takes this much longer over each iteration")
+    node_down: Sequence[tuple[str, int, int]] = _entries(("NODE", "FIRST", "LAST"), "a node is down in these iterations")
+    link_down: Sequence[tuple[str, str, int, int]] = _entries(
+        ("NODE", "NODE", "FIRST", "LAST"), "a link is down in these iterations"
+    )
+    quantize: int | None = _fault(None, checks.whole(2, 32), "BITS", "send this many bits for each number")
+    seed: int = _fault(0, checks.whole(0), "S", "of the simulated faults")
+
+    @property
+    def spoilers(self) -> list[str]:
+        """The faults in use that change what a node receives, not only when."""
+        used = {"loss": self.loss, "activity": self.activity < 1, "quantize": self.quantize}
+        return [name for name, on in (used | {"node_down": self.node_down, "link_down": self.link_down}).items() if on]
+
+    @property
+    def last_outage(self) -> int:
+        return max([0, *(outage[2] for outage in self.node_down), *(outage[3] for outage in self.link_down)])
 
     @property
     def limit(self) -> int:

@@ -46,7 +46,7 @@ def _node_subject(model: Model, which: int, random: np.random.Generator) -> Subj
         cost.name,
         [f"node {name!r}" for name in part.instances.nodes],
         lambda: low + (high - low) * random.uniform(0.05, 0.95, (len(nodes), p)),
-        part.loss_value,
+        lambda x: part.instances.call("value", (), x),
         part.loss_gradient if cost.offers("gradient") else None,
         (lambda v: part.instances.call("prox", (p,), v, np.ones(len(v)))) if cost.offers("prox") else None,
         declared(part, "lipschitz", np.inf),

@@ -49,6 +49,11 @@ def settings_of(options: argparse.Namespace) -> dict[str, Any]:
     given = {}
     for item in fields(Settings):
         if (value := getattr(options, item.name, None)) is not None:
+            if isinstance(parts := item.metadata["metavar"], tuple):
+                value = [
+                    [text if part == "NODE" else value_of(text) for part, text in zip(parts, entry, strict=True)]
+                    for entry in value
+                ]
             with checks.at(f"--{item.name.replace('_', '-')} "):
                 given[item.name] = item.metadata["check"](value)
     return given
@@ -73,7 +78,7 @@ def _add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None 
         if isinstance(default, bool):
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=about["help"])
         elif isinstance(default, tuple):
-            group.add_argument(flag, action="append", metavar=about["metavar"], help=about["help"])
+            group.add_argument(flag, action="append", nargs=len(about["metavar"]), metavar=about["metavar"], help=about["help"])
         else:
             told = f" (default: {default})" if default and only is None else ""
             group.add_argument(flag, type=value_of, metavar=about["metavar"], help=about["help"] + told)
