@@ -5,22 +5,26 @@ import numpy as np
 from ..protocol.messages import Array
 from .shard import Algorithm
 
-import os
-SLOTS = int(os.environ.get("SL",10))
-_OWN = ("x", "y", "lam", "z", "mu")
-_MIXED = (*_OWN, "z_in", "mu_in")
+SLOTS = 5
 
 
 class Recent:
     """Each slot holds the variables at the end of a stretch, and how they changed over it."""
 
-    def __init__(self, algorithm: Algorithm, state: dict[str, Array]) -> None:
-        self._algorithm, shard = algorithm, algorithm.shard
-        self._start = {name: state.get(f"{name}.start", getattr(shard, name)).copy() for name in _OWN}
-        self._ends = {name: np.zeros((SLOTS, *getattr(shard, name).shape)) for name in _MIXED}
-        self._changes = {name: np.zeros((SLOTS, *getattr(shard, name).shape)) for name in _OWN}
+    def __init__(self) -> None:
+        self._ends: dict[str, Array] = {}
+        self._changes: dict[str, Array] = {}
+
+    def follow(self, algorithm: Algorithm, state: dict[str, Array]) -> None:
+        """Forget the past, or take it from a checkpoint. The slots' memory is kept, since fresh memory is slow."""
+        self._algorithm, self._metric, shard = algorithm, algorithm.metric(), algorithm.shard
+        self._start = {name: state.get(f"{name}.start", getattr(shard, name)).copy() for name in self._metric}
+        if self._changes.keys() != self._metric.keys():
+            shapes = {name: (SLOTS, *getattr(shard, name).shape) for name in (*self._metric, "z_in", "mu_in")}
+            self._ends = {name: np.empty(shape) for name, shape in shapes.items()}
+            self._changes = {name: np.empty(shapes[name]) for name in self._metric}
         self._used = 0
-        while f"x.end{self._used}" in state:
+        while f"y.end{self._used}" in state:
             for key, array in self._slot(self._used).items():
                 array[...] = state[key]
             self._used += 1
@@ -35,14 +39,14 @@ class Recent:
 
     def record(self, slot: int) -> Array:
         """Returns this shard's share of the inner products of the new change with every slot's."""
-        shard, metric = self._algorithm.shard, self._algorithm.metric()
+        shard = self._algorithm.shard
         self._used = max(self._used, slot + 1)
         products = np.zeros(SLOTS)
         for name, ends in self._ends.items():
             ends[slot] = getattr(shard, name)
         for name, changes in self._changes.items():
             np.subtract(getattr(shard, name), self._start[name], out=changes[slot])
-            weighted = (changes[slot] * metric[name]).ravel()
+            weighted = (changes[slot] * self._metric[name]).ravel()
             products[: self._used] += changes[: self._used].reshape(self._used, len(weighted)) @ weighted
         return products
 

@@ -11,6 +11,7 @@ from .costs import Cost, LinkCost, NodeCost
 from .custom import CustomLinks, CustomNodes
 from .link_costs import LINKS, Links, MixedLinks
 from .node_costs import MixedNodes, Nodes, SampleNodes, select_samples
+from .routes import Routes
 from .segments import Segments
 from .shard import Shard
 
@@ -63,11 +64,12 @@ def _costs(kind: type[C], described: list[dict[str, Any]], own: Mapping[int, C])
     return [own[which] if which in own else kind(**plain) for which, plain in enumerate(described)]
 
 
-def build_shard(setup: Setup, parcel: Parcel) -> Shard:
+def build_shard(setup: Setup, parcel: Parcel, number: int) -> tuple[Shard, Routes]:
     if setup.compiled:
-        from .compiled import CompiledShard  # loads the compiler, which small shards never do
+        from .compiled.shard import CompiledShard  # loads the compiler, which small shards never do
 
-        return CompiledShard(setup)
+        compiled = CompiledShard(setup, number)
+        return compiled, compiled.routes
     layout = setup.layout
     node_costs = _costs(NodeCost, setup.node_costs, parcel.node_costs)
     link_costs = _costs(LinkCost, setup.link_costs, parcel.link_costs)
@@ -75,4 +77,4 @@ def build_shard(setup: Setup, parcel: Parcel) -> Shard:
     links = build_links(
         link_costs, setup.link_cost_of, layout.weight, (layout.names, layout.degree), layout.neighbour_names
     )
-    return Shard(setup, nodes, links)
+    return Shard(setup, nodes, links), Routes(layout, number)

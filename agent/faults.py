@@ -62,7 +62,7 @@ class Simulator:
             start = 0.0 * shard.z if faults.quantize else getattr(shard, f"{name}_in")
             blank |= {f"{name}_seen": start, f"{name}_true": start} | ({f"{name}_told": start} if faults.quantize else {})
         #: Its share of a checkpoint. Arrays in it are replaced, never changed.
-        self.memory = {name: state[name].copy() if name in state else array for name, array in blank.items()}
+        self.memory = {name: state.get(name, array) for name, array in blank.items()}
 
     def _down(self, iteration: int, nodes: Index) -> Mask:
         outages = self._faults.node_down

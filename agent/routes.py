@@ -6,12 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..protocol.messages import Index, Layout
+from ..protocol.messages import Layout
 from .segments import Segments
-
-
-def _unless_in_order(rows: Index, size: int) -> Index | None:
-    return None if np.array_equal(rows, np.arange(size)) else rows
 
 
 class Routes:
@@ -24,27 +20,27 @@ class Routes:
         arriving = np.lexsort((Segments(layout.degree).spread(layout.nodes), layout.neighbour, peer))
         inside = peer[sent] == own
         #: For each link inside the shard, the row of its reverse.
-        self.reverse: Index | None = None
-        if inside.any():
-            self.reverse = np.zeros(size, np.int64)
-            self.reverse[arriving[inside]] = sent[inside]
-        self._sent = _unless_in_order(sent[~inside], size)
-        self._arriving = _unless_in_order(arriving[~inside], size)
+        self.reverse = np.zeros(size, np.int64)
+        self.reverse[arriving[inside]] = sent[inside]
+        #: The links that cross the boundary: in the order in which they are sent, and in which their reverses arrive.
+        self.sent, self.arriving = sent[~inside], arriving[~inside]
+        # A lone node's rows need no sorting either way.
+        self._in_order = all(np.array_equal(rows, np.arange(size)) for rows in (self.sent, self.arriving))
         peers, counts = np.unique(peer[peer != own], return_counts=True)
         #: How many links lead to each peer, in the order of the peers.
         self.links: dict[int, int] = dict(zip(peers.tolist(), counts.tolist(), strict=True))
 
     def outgoing(self, values: NDArray[Any]) -> NDArray[Any]:
         """The rows that leave the shard, a peer after a peer."""
-        return values if self._sent is None else values.take(self._sent, axis=0)
+        return values if self._in_order else values.take(self.sent, axis=0)
 
     def join(self, payloads: Mapping[int, bytes]) -> bytes:
         return b"".join([payloads[peer] for peer in self.links])
 
     def incoming(self, values: NDArray[Any], arrived: NDArray[Any]) -> NDArray[Any]:
         """For each link (i, j), j's row for (j, i): from `values` if j is here, or else from what arrived."""
-        if self._arriving is None:
+        if self._in_order:
             return arrived
-        merged = np.empty_like(values) if self.reverse is None else values.take(self.reverse, axis=0)
-        merged[self._arriving] = arrived
+        merged = values.take(self.reverse, axis=0)
+        merged[self.arriving] = arrived
         return merged

@@ -16,6 +16,9 @@ from .segments import Segments
 #: Sends a row per link (i, j) to j, pauses as long as need be, and returns the row that j sent for (j, i).
 Exchanger = Callable[[Phase, NDArray[Any]], Generator[None, None, NDArray[Any]]]
 
+#: All that one iteration hands to the next, in the paper.
+VARIABLES = ("x", "y", "lam", "z", "mu", "z_in", "mu_in")
+
 _LINK_STATE = frozenset(
     ["z", "mu", "z_in", "mu_in", "link_c", "link_slope", "z_slope", "z_anchor", "mu_anchor"]
     + [f"{name}_{view}" for name in ("x", "z", "mu") for view in ("seen", "true", "told")]
@@ -52,17 +55,21 @@ class Shard(Variables):
         )
         self.layout, self.nodes, self.links = layout, nodes, links
         self.by_node = Segments(layout.degree)
+        self.own_links = bool(layout.neighbour_names)
         self.smooth, self.reference, self._from_zero = setup.smooth, setup.reference, setup.from_zero
 
-    def state(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("x", "y", "lam", "z", "mu", "z_in", "mu_in")}
+    def export(self, memory: dict[str, Array]) -> dict[str, Array]:
+        """The variables and what else must be kept, as a checkpoint has them."""
+        return memory | {name: getattr(self, name) for name in VARIABLES}
 
-    def restore(self, state: dict[str, Array]) -> None:
-        for name, array in self.state().items():
-            setattr(self, name, state[name].copy() if name in state else np.zeros_like(array))
+    def restore(self, state: dict[str, Array]) -> dict[str, Array]:
+        """The reverse of `export`. Variables that are not given start at zero."""
+        for name in VARIABLES:
+            setattr(self, name, state[name].copy() if name in state else np.zeros(getattr(self, name).shape))
         if not state and not self._from_zero:
             # A cost may be undefined outside its bounds.
             self.x = self.nodes.shrink(self.x, np.ones_like(self.x))
+        return {name: array.copy() for name, array in state.items() if name not in VARIABLES}
 
     def probe(self) -> Array:
         probe = np.zeros((len(Probe), self.x.shape[1]))
@@ -71,15 +78,15 @@ class Shard(Variables):
 
 
 class Algorithm(ABC):
-    """What Algorithms 1 and 2 share. A subclass says how x, and y and z, are updated."""
+    """What Algorithms 1 and 2 share. One subclass says how x is updated, and another how y and z are."""
 
     # Subgradients at the latest iterate: of f in x, and of g in y (summed by node) and in z.
     f_slope: Array
     y_slope: Array
     z_slope: Array
 
-    def __init__(self, shard: Shard, tuning: Tuning) -> None:
-        self.shard = shard
+    def __init__(self, shard: Shard, tuning: Tuning, memory: dict[str, Array]) -> None:
+        self.shard, self.c = shard, tuning.c
         self.rho, self.node_rho = _penalties(shard, tuning)
         # The whole penalty on x_i: the paper's ρ + ρ|Ω_i|.
         self.pull = self.node_rho + shard.by_node.sum(self.rho)
@@ -91,9 +98,9 @@ class Algorithm(ABC):
     @abstractmethod
     def update_yz(self) -> None: ...
 
-    @abstractmethod
     def memory(self) -> dict[str, Array]:
         """What a checkpoint must keep beyond the variables. It is forgotten whenever the constants are chosen anew."""
+        return {}
 
     def refresh(self) -> None:  # noqa: B027
         """Bring up to date whatever is derived from the variables, after someone else has set them."""
@@ -103,9 +110,9 @@ class Algorithm(ABC):
         return [(self.shard, name) for name in ("x", "y", "lam", "z", "mu")]
 
     def metric(self) -> dict[str, Array]:
-        """Weights for each variable's squared change, in which ADMM's steps shrink."""
+        """The variables that decide the next iteration, each with the weight under which ADMM's steps shrink."""
         rho, node_rho = compact(self.rho), self.node_rho
-        return {"x": np.zeros(1), "y": node_rho, "lam": 1.0 / node_rho, "z": rho, "mu": 1.0 / rho}
+        return {"y": node_rho, "lam": 1.0 / node_rho, "z": rho, "mu": 1.0 / rho}
 
     def probe(self) -> Array:
         return self.shard.probe()

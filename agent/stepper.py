@@ -6,10 +6,14 @@ import numpy as np
 
 from ..protocol.messages import Advance, Array, Setup, Sum, Tuning
 from .anderson import Recent
-from .dadmm import Dadmm
-from .dladmm import Dladmm
+from .dadmm import Dadmm, ExactLinks
+from .dladmm import Dladmm, LinearizedLinks, LinearizedNodes
 from .faults import Simulator
 from .shard import Algorithm, Exchanger, Shard
+
+
+class Hybrid(LinearizedNodes, ExactLinks):
+    """DLADMM with the links' own curvature for their c, which makes that step DADMM's. Acceleration uses it."""
 
 
 class Stepper:
@@ -17,9 +21,8 @@ class Stepper:
 
     def __init__(self, setup: Setup, shard: Shard, state: dict[str, Array]) -> None:
         self._setup, self._shard = setup, shard
-        shard.restore(state)
-        self._simulator = Simulator(setup.faults, shard, state) if setup.faults.spoil_values else None
-        self._restored = {name: array.copy() for name, array in state.items() if name not in shard.state()}
+        self._restored = shard.restore(state)
+        self._simulator = Simulator(setup.faults, shard, self._restored) if setup.faults.spoil_values else None
         self._algorithm: Algorithm | None = None
         self._recent: Recent | None = None
         self._before_mix: Array | None = None
@@ -28,25 +31,29 @@ class Stepper:
         state = self._algorithm.memory() if self._algorithm else dict(self._restored)
         state |= self._recent.memory() if self._recent else {}
         state |= self._simulator.memory if self._simulator else {}
-        return state | self._shard.state()
+        return self._shard.export(state)
 
     def begin(self, advance: Advance) -> None:
         if advance.retune:
-            self._algorithm, self._recent, self._restored = None, None, {}
+            self._algorithm, self._restored = None, {}
         if self._algorithm is None:
             self._algorithm = algorithm = self._kind(advance.tuning)(self._shard, advance.tuning, self._restored)
-            self._recent = Recent(algorithm, self._restored) if self._setup.accelerate else None
+            if self._setup.accelerate:
+                self._recent = self._recent or Recent()
+                self._recent.follow(algorithm, self._restored)
             self._restored = {}
         if self._recent and advance.mix:
-            self._before_mix = self._shard.x
+            x = self._shard.x
             self._recent.mix(advance.mix)
+            self._before_mix = None if self._shard.x is x else x
 
     def _kind(self, tuning: Tuning) -> Callable[..., Algorithm]:
+        kinds: tuple[Callable[..., Algorithm], ...] = Dadmm, Hybrid, Dladmm
         if self._setup.compiled:
-            from .compiled import CompiledDadmm, CompiledDladmm
+            from .compiled import algorithms
 
-            return CompiledDladmm if tuning.algorithm == "dladmm" else CompiledDadmm
-        return Dladmm if tuning.algorithm == "dladmm" else Dadmm
+            kinds = algorithms.Dadmm, algorithms.Hybrid, algorithms.Dladmm
+        return kinds[0 if tuning.algorithm == "dadmm" else 1 if tuning.exact_links else 2]
 
     def iterate(self, iteration: int, exchange: Exchanger, sums: Array) -> Generator[None, None, None]:
         algorithm = self._algorithm
@@ -54,7 +61,7 @@ class Stepper:
         if self._simulator:
             yield from self._simulator.iterate(algorithm, iteration, exchange, sums)
             return
-        if self._setup.fused and isinstance(algorithm, Dladmm):
+        if self._setup.fused and isinstance(algorithm, LinearizedLinks):
             yield from algorithm.iterate_fused(exchange)
         else:
             yield from algorithm.iterate(exchange)

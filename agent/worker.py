@@ -16,7 +16,6 @@ from .assembly import Parcel, build_shard
 from .custom import CostError
 from .faults import delay_seconds, quantized_bytes
 from .log import Log
-from .routes import Routes
 from .stepper import Stepper
 
 _NAMES_SHOWN = 20
@@ -130,8 +129,7 @@ class Worker:
         self._reply(failure)
 
     def _set_up(self, setup: m.Setup) -> None:
-        self.shard = build_shard(setup, self._parcel)
-        self._routes = Routes(setup.layout, self.number)
+        self.shard, self._routes = build_shard(setup, self._parcel, self.number)
         self._setup, self._faults = setup, setup.faults
         p, bits = self.shard.x.shape[1], setup.faults.quantize
         row = quantized_bytes(p, bits) if bits else 8 * p

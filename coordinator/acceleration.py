@@ -6,11 +6,9 @@ import numpy as np
 
 from ..agent.anderson import SLOTS
 from ..protocol.messages import Array
-import os
-def P(name, default): return float(os.environ.get(name, default))
 
 #: Iterations from one mix to the next.
-STRIDE = int(P("B", 2))
+STRIDE = 2
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Mixer:
         gram[: len(self.gram), : len(self.gram)] = self.gram
         gram[slot] = gram[:, slot] = products[:filled]
         previous = (slot - 1) % filled
-        if not np.isfinite(gram).all() or gram[slot, slot] > P("SG", 1.0) * gram[previous, previous]:
+        if not np.isfinite(gram).all() or gram[slot, slot] > gram[previous, previous]:
             # The safeguard. ADMM's own changes shrink, so the last mix did harm: forget the past, and
             # go back to before that mix.
             mixed = np.count_nonzero(self.weights) > 1
@@ -38,5 +36,5 @@ class Mixer:
         sizes = np.sqrt(np.diagonal(gram))
         if sizes.min() <= 0:
             return Mixer([], 0, np.eye(filled)[slot].tolist())
-        weights = np.linalg.solve(gram / np.outer(sizes, sizes) + P("REG", 1e-10) * np.eye(filled), 1 / sizes) / sizes
+        weights = np.linalg.solve(gram / np.outer(sizes, sizes) + 1e-10 * np.eye(filled), 1 / sizes) / sizes
         return Mixer(gram.tolist(), (slot + 1) % SLOTS, (weights / weights.sum()).tolist())

@@ -4,7 +4,6 @@ Every choice is made at a fixed iteration, from sums over the whole network, and
 coarse grid. So neither the number of processes nor the spacing of barriers changes it.
 """
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,12 +17,13 @@ from .stopping import iterations_left
 
 # Above this many coordinates, a matrix per node costs more than it saves.
 _MOST_FOR_MATRICES = 50
-# The most that ρ can usefully be, as a multiple of a link's Lipschitz constant.
-_CEILING = {"dladmm": 0.75, "dadmm": 1.0}
+# The most that ρ can usefully be, as a multiple of a link's Lipschitz constant, by whether its step is exact.
+_CEILING = {False: 0.75, True: 1.0}
 # DADMM takes over when, after this many iterations, DLADMM seems to need that many more.
 _HANDOVER_AFTER, _HANDOVER_LEFT = 60, 500
 # A run on kinked node costs that has lasted this long gets a drag of `_DRAG` over the iteration count.
 _DRAG_AFTER, _DRAG = 160, 20.0
+_FAULTY_TUNING = 80
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ def choose_algorithm(model: Model, settings: Settings) -> str:
 
 
 def next_retune(iteration: int) -> int:
-    """5, 10, 20, 30, 40, 60, 80, 120, 160, …: ever more rarely, so that ADMM's own convergence takes over."""
+    """4, 10, 20, 30, 40, 60, 80, 120, 160, …: ever more rarely, so that ADMM's own convergence takes over."""
     if iteration < 10:
-        return 5 if iteration < 5 else 10
+        return 4 if iteration < 4 else 10
     gap = 10 << max(0, (iteration // 20).bit_length() - 1)
     return (iteration // gap + 1) * gap
 
@@ -107,14 +107,17 @@ class Tuner:
 
     def first(self, probe: Array) -> Tuning:
         model, settings = self._model, self._settings
+        free = settings.accelerate and settings.rho == settings.c == "auto" and settings.exchange == "phases"
+        exact_links = self.algorithm == "dadmm" or (free and not any(cost.custom for cost in model.link_costs))
         return Tuning(
             algorithm=self.algorithm,
             rho=None if isinstance(settings.rho, str) else settings.rho,
             c=None if isinstance(settings.c, str) else settings.c,
             level=_rounded(self._level(probe)),
-            ceiling=_CEILING[self.algorithm],
+            ceiling=_CEILING[exact_links],
             floor=_rounded((1e-4 if self._kinked else 1e-7) * self.curvature(probe)),
             diagonal=model.dimension > _MOST_FOR_MATRICES or any(cost.restricted for cost in model.node_costs),
+            exact_links=exact_links,
             relaxation=1.0,
             drag=0.0,
         )
@@ -123,24 +126,25 @@ class Tuner:
         settings, done = self._settings, len(history)
         if tuning.rho is not None or not history.residuals(done - 1)[0] > 1e-11:
             return tuning  # nothing to choose, or nothing left to measure but rounding
-        if tuning.algorithm == "dadmm":
-            return replace(
-                tuning,
-                level=_rounded(self._balanced(tuning, probe)),
-                relaxation=1.0 if settings.spoilers else 1.6,
-                drag=_DRAG / done if self._kinked and done >= _DRAG_AFTER else 0.0,
-            )
-        free = settings.algorithm == settings.c == "auto"
-        if free and done >= _HANDOVER_AFTER and iterations_left(history, settings.tolerance) > _HANDOVER_LEFT:
-            tuning = replace(tuning, algorithm="dadmm", ceiling=_CEILING["dadmm"])
-        return replace(tuning, level=_rounded(np.maximum(self._level(probe), tuning.floor)))
+        level = self._balanced(tuning, probe) if tuning.exact_links else np.maximum(self._level(probe), tuning.floor)
+        if settings.spoilers and done > _FAULTY_TUNING:
+            level = np.array(tuning.level)  # stale values make the multipliers wander, which would drive ρ up
+        slow = done >= _HANDOVER_AFTER and iterations_left(history, settings.tolerance) > _HANDOVER_LEFT
+        if slow and settings.algorithm == settings.c == "auto":
+            tuning = replace(tuning, algorithm="dadmm", exact_links=True, ceiling=_CEILING[True])
+        return replace(
+            tuning,
+            level=_rounded(level),
+            relaxation=1.6 if tuning.exact_links and not settings.spoilers else 1.0,
+            drag=_DRAG / done if self._kinked and done >= _DRAG_AFTER else 0.0,
+        )
 
     def _level(self, probe: Array) -> Array:
         """About the geometric mean of a link's stiffness and its share of a node's curvature."""
         graph = self._model.graph
         per_link = self.curvature(probe) / max(1.0, 2 * len(graph.edges) / len(graph.names))
         stiffness = _typical(self.scales.lipschitz) / 2
-        return float(os.environ.get("L0", .5)) * np.sqrt(per_link * np.minimum(stiffness, 4.0 * per_link))
+        return 0.5 * np.sqrt(per_link * np.minimum(stiffness, 4.0 * per_link))
 
     def _balanced(self, tuning: Tuning, probe: Array) -> Array:
         """Halfway to the ρ under which the primal and the dual variables would have moved equally far."""

@@ -79,6 +79,8 @@ class Tuning:
     ceiling: float
     floor: list[float]
     diagonal: bool
+    #: Whether y and z are solved for, as in DADMM, whatever is done about x.
+    exact_links: bool
     #: DADMM's over-relaxation and its drag on x. The paper has 1 and 0.
     relaxation: float
     drag: float
