@@ -1,0 +1,75 @@
+"""A process per node: against the floor and DISROPT, fused against three phases, and growth with the cluster."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from floor import floor_seconds
+from measure import command, scenario
+from oracle import Case
+
+import netcost
+
+_PAPER = ("--rho", 100, "--c", 50)
+
+
+def _disropt(problem: netcost.Problem, iterations: int) -> tuple[float, Any]:
+    case = Case.of(problem, netcost.NodeCost("logistic"), netcost.LinkCost("squared"))
+    with tempfile.TemporaryDirectory() as folder:
+        given, answer = f"{folder}/given.npz", f"{folder}/answer.npz"
+        samples = {"owner": case.owner, "features": case.features, "targets": case.targets}
+        np.savez(given, edges=case.edges[:, :2], settings=[100, 50, 1, iterations], **samples)
+        mpiexec = [str(Path(sys.executable).with_name("mpiexec")), "-launcher", "fork", "-iface", "lo"]
+        script = [sys.executable, str(Path(__file__).with_name("over_disropt.py")), given, answer]
+        loopback = os.environ | {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+        subprocess.run([*mpiexec, "-n", str(len(problem.nodes)), *script], env=loopback, check=True, timeout=600)
+        with np.load(answer) as found:
+            return float(found["seconds"]), found["x"]
+
+
+def twenty_nodes() -> Iterator[str]:
+    """Turn about, five times each, so that all meet the same noise. Ratios are medians of those in each turn."""
+    with scenario(20, 2, 50) as path:
+        graph = nx.convert_node_labels_to_integers(netcost.load(path).graph)
+        turns = []
+        for _ in range(5):
+            floor = floor_seconds(graph, 300)
+            phases, fused = (command(path, "--iterations", 300, "--exchange", kind) for kind in ("phases", "fused"))
+            assert np.abs(phases.x - fused.x).max() < 1e-10
+            assert np.allclose(phases.metrics["objective"], fused.metrics["objective"], rtol=1e-10, atol=0)
+            turns.append((floor, phases.per_iteration, fused.per_iteration, phases.whole_seconds))
+    floor, three, one, whole = np.median(turns, axis=0)
+    yield f"floor {1e3 * floor:.2f} ms, three phases {1e3 * three:.2f} ms, fused {1e3 * one:.2f} ms per iteration"
+    yield f"whole command, 300 iterations: {whole:.1f} s"
+    yield f"three phases / floor = {median(turn[1] / turn[0] for turn in turns):.2f} (target: at most 3)"
+    yield f"three phases / fused = {median(turn[1] / turn[2] for turn in turns):.2f} (target: at least 1.4)"
+
+
+def disropt() -> Iterator[str]:
+    for nodes, iterations in ((20, 100), (min(20, len(os.sched_getaffinity(0))), 2000)):
+        with scenario(nodes, 2, 50) as path:
+            sparse = {"graph.extra_links": 0} if nodes < 5 else {}
+            theirs, x = _disropt(netcost.load(path, sparse), iterations)
+            ours = command(path, "--iterations", iterations, *_PAPER, *(f"--set={k}={v}" for k, v in sparse.items()))
+        assert np.abs(ours.x - x).max() < 1e-10
+        times = f"DISROPT {1e3 * theirs:.2f} ms, netcost {1e3 * ours.per_iteration:.2f} ms per iteration"
+        target = " (target: at least 8)" * (nodes == 20)
+        yield f"{nodes} processes: {times}; DISROPT / netcost = {theirs / ours.per_iteration:.2f}{target}"
+
+
+def cluster_size() -> Iterator[str]:
+    for nodes in (20, 200, 1000):
+        with scenario(nodes, 2, 50) as path:
+            flags = ("--processes", nodes, "--iterations", 300 if nodes == 20 else 30)
+            timed, watched = command(path, *flags), command(path, *flags, memory=True)
+        yield (
+            f"{nodes} processes: start-up {timed.result['startup_seconds']:.2f} s, "
+            f"{1e3 * timed.per_iteration:.1f} ms per iteration, {watched.node_bytes / 1e6:.1f} MB per node"
+        )

@@ -1,0 +1,36 @@
+"""Run netcost and its peers side by side, check that they agree, and print ratios. Use an idle machine."""
+
+import argparse
+import os
+import platform
+
+# One thread for every side. With more, SciPy's L-BFGS-B is no faster.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import messaging
+import no_tuning
+import scale
+
+BENCHMARKS = {
+    "twenty-nodes": messaging.twenty_nodes,
+    "disropt": messaging.disropt,
+    "cluster-size": messaging.cluster_size,
+    "logistic-1000": scale.logistic_1000,
+    "lbfgs": scale.against_lbfgs,
+    "lasso": scale.lasso,
+    "two-processes": scale.two_processes,
+    "million": scale.million,
+    "no-tuning": no_tuning.no_tuning,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()!r}")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in names:
+        print(f"\n{name}", flush=True)
+        for line in BENCHMARKS[name]():
+            print(f"  {line}", flush=True)
