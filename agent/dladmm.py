@@ -137,9 +137,11 @@ class LinearizedLinks(Algorithm):
         self.y_slope = s.by_node.sum(self.link_slope)
 
     def _choose_link_constants(self) -> None:
-        self.z_c = compact(self.link_c) if self.c is None else self.c
-        self.y_c = self.shard.by_node.sum(self.link_c) if self.c is None else self.c
-        self.y_inertia, self.z_inertia = self.y_c + self.node_rho, self.z_c + compact(self.rho)
+        s = self.shard
+        self.z_c = s.constant(self.link_c if self.c is None else self.c, s.z)
+        self.y_c = s.constant(s.by_node.sum(self.link_c) if self.c is None else self.c, s.y)
+        self.y_inertia = self.y_c + self.node_rho
+        self.z_inertia = s.constant(compact(self.z_c) + compact(self.rho), s.z)
 
     def _raise_link_c(self, y: Array, z: Array, y_slope: Array, z_slope: Array) -> bool:
         """Backtracking for the links with no known Lipschitz constant, given the step's starting point."""
@@ -168,7 +170,7 @@ class LinearizedLinks(Algorithm):
         return [*super().changing(), *((self, name) for name in ("link_slope", "y_slope", "z_slope"))]
 
     def metric(self) -> dict[str, Array]:
-        return super().metric() | {"y": self.y_inertia, "z": self.z_inertia}
+        return super().metric() | {"y": self.y_inertia, "z": compact(self.z_inertia)}
 
 
 class Dladmm(LinearizedNodes, LinearizedLinks):

@@ -119,14 +119,14 @@ class Simulator:
                 setattr(owner, name, np.where(rows[:, None], getattr(owner, name), old))
         kept |= {name: getattr(algorithm, name) for name in _SLOPES}
         shard.x_in, shard.mu_in = kept["x_true"], kept["mu_true"]
-        algorithm.measure(sums)
+        algorithm.measurement()(sums)
         shard.x_in, shard.mu_in = kept["x_seen"], kept["mu_seen"]
         # What the receivers could not know, and the moves that sleepers did not make, count as residuals too.
         sums[Sum.PRIMAL] += rounding[Phase.X]
         sums[Sum.DUAL] += rounding[Phase.MU] + ((algorithm.pull * algorithm.step)[~awake] ** 2).sum()
 
 
-def delay_seconds(faults: Faults, shard: Shard, iteration: int, phase: Phase) -> float:
+def delay_seconds(faults: Faults, shard: Shard, iteration: int, phase: int) -> float:
     """How long the slowest of a shard's messages takes in this phase."""
     links = shard.by_node.spread(shard.layout.nodes) << 32 | shard.layout.neighbour
     if not len(links):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -78,14 +79,18 @@ class Difference(Links):
 
 
 class Squared(Difference):
+    @cached_property
+    def _twice_w(self) -> Array:
+        return 2.0 * self.w
+
     def penalty(self, d: Array) -> Array:
         return dots(d, d)
 
     def secant(self, d: Array) -> Array:
-        return 2.0 * self.w
+        return self._twice_w
 
     def stiffness(self, d: Array, rho: Array) -> Array:
-        return rho * (2.0 * self.w) / (rho + 2.0 * self.w)
+        return rho * self._twice_w / (rho + self._twice_w)
 
 
 class Interference(Squared):

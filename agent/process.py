@@ -1,5 +1,6 @@
 """A node process: a worker, its sockets, and the loop between them."""
 
+import contextlib
 import os
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ _GLANCE_MS = 250
 # A message up to this much too long is read, so that the log can say what it was. ZeroMQ cuts off longer ones.
 _OVERSIZE_BYTES = 1 << 20
 _REFUSALS_LOGGED = 100
+# Without the Python wrapper around it, which only adds options that we do not use.
+_send = zmq.backend.Socket.send
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Refusals:
 
     def add_events(self, monitor: Socket) -> None:
         """What ZeroMQ dropped before we could read it."""
-        while monitor.poll(0):
+        while monitor.getsockopt(zmq.EVENTS) & zmq.POLLIN:
             event = int.from_bytes(monitor.recv_multipart()[0][:2], "little")
             if event == zmq.EVENT_DISCONNECTED:
                 self.add("a connection ended: its process died, or it sent an oversized or malformed frame")
@@ -87,12 +90,16 @@ class NodeProcess:
                 self._peers[peer.shard] = peer
 
     def send(self, peer: int, data: bytes) -> None:
-        self._outboxes[peer].send(data, copy=len(data) < 65536)
+        _send(self._outboxes[peer], data, 0, len(data) < 65536)
 
     def reply(self, message: m.Control) -> None:
         send_frames(self._control, encode_control(message))
 
     def serve(self) -> None:
+        if hasattr(os, "SCHED_BATCH"):
+            # A node that is woken then waits its turn, and finds several messages instead of one.
+            with contextlib.suppress(OSError):
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         np.seterr(all="ignore")  # overflow shows in the metrics, and the coordinator names it
         while not self._worker.stopped:
             try:
@@ -107,12 +114,12 @@ class NodeProcess:
         """The hot loop. It blocks on the one inbox, which is cheaper than polling two sockets."""
         worker, inbox, network = self._worker, self._inbox, self._network
         try:
+            if network.place.keys is None:
+                while worker.receive(inbox.recv()):
+                    pass
             while worker.running:
-                if network.place.keys is None:
-                    worker.receive(inbox.recv())
-                else:
-                    frame = inbox.recv(copy=False)
-                    worker.receive(frame.buffer, network.key_of(frame))
+                frame = inbox.recv(copy=False)
+                worker.receive(frame.buffer, network.key_of(frame))
         except zmq.Again:
             pass
         finally:

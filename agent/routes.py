@@ -35,7 +35,7 @@ class Routes:
         return values if self._in_order else values.take(self.sent, axis=0)
 
     def join(self, payloads: Mapping[int, bytes]) -> bytes:
-        return b"".join([payloads[peer] for peer in self.links])
+        return b"".join(map(payloads.__getitem__, self.links))
 
     def incoming(self, values: NDArray[Any], arrived: NDArray[Any]) -> NDArray[Any]:
         """For each link (i, j), j's row for (j, i): from `values` if j is here, or else from what arrived."""

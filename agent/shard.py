@@ -16,6 +16,8 @@ from .segments import Segments
 #: Sends a row per link (i, j) to j, pauses as long as need be, and returns the row that j sent for (j, i).
 Exchanger = Callable[[Phase, NDArray[Any]], Generator[None, None, NDArray[Any]]]
 
+_SMALL = 10_000
+
 #: All that one iteration hands to the next, in the paper.
 VARIABLES = ("x", "y", "lam", "z", "mu", "z_in", "mu_in")
 
@@ -55,8 +57,14 @@ class Shard(Variables):
         )
         self.layout, self.nodes, self.links = layout, nodes, links
         self.by_node = Segments(layout.degree)
+        self.small = self.z.size + self.x.size <= _SMALL and not setup.compiled
         self.own_links = bool(layout.neighbour_names)
         self.smooth, self.reference, self._from_zero = setup.smooth, setup.reference, setup.from_zero
+
+    def constant(self, value: Array | float, like: Array) -> Array:
+        """In the shape of a variable. Written out if that is small, since broadcasting then costs more than the sums."""
+        spread = np.broadcast_to(value, like.shape)
+        return spread.copy() if self.small else spread
 
     def export(self, memory: dict[str, Array]) -> dict[str, Array]:
         """The variables and what else must be kept, as a checkpoint has them."""
@@ -142,27 +150,29 @@ class Algorithm(ABC):
         self.update_duals()
         s.mu_in = yield from exchange(Phase.MU, s.mu)
 
-    def measure(self, sums: Array) -> None:
-        """Write this shard's share of the iteration's metrics."""
+    def measurement(self) -> Callable[[Array], None]:
+        """What writes this shard's share of the latest iteration's metrics. It may be called later."""
         s = self.shard
-        node_gap, link_gap = s.x - s.y, s.x_in - s.z
-        link_cost = s.links.total(s.by_node.spread(s.x), s.x_in)
-        sums[Sum.OBJECTIVE] = s.nodes.total(s.x) + link_cost
-        sums[Sum.PRIMAL] = squares(node_gap, link_gap)
-        # The gradient of the Lagrangian in x, y and z: zero only at an optimum, whatever ρ and c are.
-        sums[Sum.DUAL] = squares(
-            self.f_slope + s.lam + s.by_node.sum(s.mu_in), self.y_slope - s.lam, self.z_slope - s.mu
-        )
-        sums[Sum.SIZE] = squares(s.x)
-        sums[Sum.PRIMAL_SCALE] = sums[Sum.SIZE] + squares(s.x_in)
-        sums[Sum.DUAL_SCALE] = squares(self.f_slope, s.lam, s.mu)
-        sums[Sum.STEP] = squares(self.step)
-        if not s.smooth:
-            # How far the objective lies above the Lagrangian.
-            relaxed = s.links.total(s.by_node.spread(s.y), s.z)
-            sums[Sum.GAP] = link_cost - relaxed - np.vdot(s.lam, node_gap) - np.vdot(s.mu, link_gap)
-        if s.reference is not None:
-            sums[Sum.ERROR] = squares(s.x - s.reference)
+        x, y, lam, z, mu, x_in, mu_in = s.x, s.y, s.lam, s.z, s.mu, s.x_in, s.mu_in
+        f_slope, y_slope, z_slope, step = self.f_slope, self.y_slope, self.z_slope, self.step
+
+        def measure(sums: Array) -> None:
+            node_gap, link_gap, size = x - y, x_in - z, squares(x)
+            link_cost = s.links.total(s.by_node.spread(x), x_in)
+            sums[Sum.OBJECTIVE] = s.nodes.total(x) + link_cost
+            sums[Sum.PRIMAL] = squares(node_gap, link_gap)
+            # The gradient of the Lagrangian in x, y and z: zero only at an optimum, whatever ρ and c are.
+            sums[Sum.DUAL] = squares(f_slope + lam + s.by_node.sum(mu_in), y_slope - lam, z_slope - mu)
+            sums[Sum.SIZE], sums[Sum.PRIMAL_SCALE] = size, size + squares(x_in)
+            sums[Sum.DUAL_SCALE], sums[Sum.STEP] = squares(f_slope, lam, mu), squares(step)
+            if not s.smooth:
+                # How far the objective lies above the Lagrangian.
+                relaxed = s.links.total(s.by_node.spread(y), z)
+                sums[Sum.GAP] = link_cost - relaxed - np.vdot(lam, node_gap) - np.vdot(mu, link_gap)
+            if s.reference is not None:
+                sums[Sum.ERROR] = squares(x - s.reference)
+
+        return measure
 
 
 def compact(array: Array) -> Array:
@@ -171,16 +181,20 @@ def compact(array: Array) -> Array:
 
 
 def squares(*arrays: Array) -> float:
-    return sum([float(np.vdot(array, array)) for array in arrays])
+    total = 0.0
+    for array in arrays:
+        flat = array.ravel()
+        total += flat.dot(flat)
+    return total
 
 
 def _penalties(shard: Shard, tuning: Tuning) -> tuple[Array, Array]:
     """ρ for each link's constraint x_j = z_ij, and for each node's x_i = y_i, by coordinate."""
     if tuning.rho is not None:
-        return np.broadcast_to(tuning.rho, shard.z.shape), np.broadcast_to(tuning.rho, shard.x.shape)
+        return shard.constant(tuning.rho, shard.z), shard.constant(tuning.rho, shard.x)
     # Both ends of a link know these two, so they agree on its ρ without a message.
     share, ceiling = shard.layout.share[:, None], tuning.ceiling * shard.layout.lipschitz[:, None]
     if (share == share[:1]).all() and (ceiling == ceiling[:1]).all():
         share, ceiling = share[:1], ceiling[:1]
-    rho = np.broadcast_to(np.maximum(np.minimum(share * tuning.level, ceiling), tuning.floor), shard.z.shape)
+    rho = shard.constant(np.maximum(np.minimum(share * tuning.level, ceiling), tuning.floor), shard.z)
     return rho, np.maximum(shard.by_node.sum(rho), tuning.floor)

@@ -4,12 +4,14 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from ..protocol.messages import Advance, Array, Setup, Sum, Tuning
+from ..protocol.messages import Advance, Array, Setup, Tuning
 from .anderson import Recent
 from .dadmm import Dadmm, ExactLinks
 from .dladmm import Dladmm, LinearizedLinks, LinearizedNodes
 from .faults import Simulator
 from .shard import Algorithm, Exchanger, Shard
+
+_BATCH = 50
 
 
 class Hybrid(LinearizedNodes, ExactLinks):
@@ -25,7 +27,8 @@ class Stepper:
         self._simulator = Simulator(setup.faults, shard, self._restored) if setup.faults.spoil_values else None
         self._algorithm: Algorithm | None = None
         self._recent: Recent | None = None
-        self._before_mix: Array | None = None
+        self._x_before_mix: Array | None = None
+        self._unmeasured: list[tuple[Callable[[Array], None], Array]] = []
 
     def state(self) -> dict[str, Array]:
         state = self._algorithm.memory() if self._algorithm else dict(self._restored)
@@ -45,7 +48,7 @@ class Stepper:
         if self._recent and advance.mix:
             x = self._shard.x
             self._recent.mix(advance.mix)
-            self._before_mix = None if self._shard.x is x else x
+            self._x_before_mix = None if self._shard.x is x else x
 
     def _kind(self, tuning: Tuning) -> Callable[..., Algorithm]:
         kinds: tuple[Callable[..., Algorithm], ...] = Dadmm, Hybrid, Dladmm
@@ -65,13 +68,22 @@ class Stepper:
             yield from algorithm.iterate_fused(exchange)
         else:
             yield from algorithm.iterate(exchange)
-        algorithm.measure(sums)
-        if self._before_mix is not None:
+        if self._x_before_mix is not None:
             # The stopping rule must see the whole way that x went.
-            sums[Sum.STEP], self._before_mix = np.sum((self._shard.x - self._before_mix) ** 2), None
+            algorithm.step, self._x_before_mix = self._shard.x - self._x_before_mix, None
+        # A small shard's time goes into refilling the caches after each wait, so it measures in batches.
+        self._unmeasured.append((algorithm.measurement(), sums))
+        if not self._shard.small or len(self._unmeasured) == _BATCH:
+            self._measure()
+
+    def _measure(self) -> None:
+        for measure, sums in self._unmeasured:
+            measure(sums)
+        self._unmeasured.clear()
 
     def end(self, advance: Advance) -> tuple[Array | None, Array | None]:
         """The probe and the inner products, where they were asked for."""
         assert self._algorithm is not None
+        self._measure()
         products = self._recent.record(advance.record) if self._recent and advance.record is not None else None
         return self._algorithm.probe() if advance.probe else None, products

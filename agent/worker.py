@@ -77,9 +77,9 @@ class Worker:
         except Exception as error:
             self._fail(error)
 
-    def receive(self, data: Buffer, key: str = "") -> None:
-        """Take a neighbour's message. Early ones wait, and stale or repeated ones are dropped."""
-        run, epoch, iteration, phase, sender, receiver, payload = decode_exchange(data)
+    def receive(self, data: Buffer, key: str = "") -> bool:
+        """Take a neighbour's message. Early ones wait, and stale or repeated ones are dropped. Returns `running`."""
+        _, run, epoch, iteration, phase, sender, receiver, payload = decode_exchange(data)
         if run != self.run or receiver != self.number:
             raise ProtocolError("misaddressed message: it is for another run or node")
         if sender not in self._peers:
@@ -89,7 +89,7 @@ class Worker:
         step = iteration, phase
         if epoch < self._epoch or (epoch == self._epoch and step <= self._finished):
             self.log.write("debug", "dropped", peer=self._peers[sender].name, stale_iteration=iteration)
-            return
+            return self.running
         if epoch > self._epoch or iteration > self._iteration + 2 or phase not in self._row_bytes:
             raise ProtocolError(f"malformed message: no neighbour can be at iteration {iteration}, phase {phase}")
         expected = self._routes.links[sender] * self._row_bytes[phase]
@@ -106,6 +106,7 @@ class Worker:
                 next(self._stretch, None)
             except Exception as error:
                 self._fail(error)
+        return self._stretch is not None
 
     def _pause(self) -> None:
         began, self._clock = self._clock, perf_counter()
@@ -171,8 +172,8 @@ class Worker:
             yield from self._stepper.iterate(self._iteration + 1, self._exchange, row)
             row[Sum.MESSAGES], row[Sum.BYTES] = self._messages - messages, self._bytes - size
             self._iteration += 1
-        self._stretch, self._latest = None, sums[-1]
         probe, products = self._stepper.end(advance)
+        self._stretch, self._latest = None, sums[-1]
         self._pause()
         self._reply(m.Report(sums, self.shard.x, probe, products, self._computing, self._waiting))
         # Ever more rarely, so that a long run's log stays short.
@@ -180,8 +181,8 @@ class Worker:
             self._logged = self._iteration
             self._log_totals("progress")
 
-    def _exchange(self, phase: Phase, values: NDArray[Any]) -> Generator[None, None, NDArray[Any]]:
-        iteration, routes = self._iteration + 1, self._routes
+    def _exchange(self, phase: int, values: NDArray[Any]) -> Generator[None, None, NDArray[Any]]:
+        iteration, phase, routes = self._iteration + 1, int(phase), self._routes
         if self._faults.delay or self._faults.jitter:
             self._pause()
             sleep(delay_seconds(self._faults, self.shard, iteration, phase))

@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
-from typing import Any, get_args, get_origin
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, get_args, get_origin
 
 import msgpack
 import numpy as np
@@ -19,6 +18,7 @@ HEADER_BYTES = 128
 _BODIES: dict[str, Any] = {body.__name__.lower(): body for body in get_args(Command) + get_args(Reply)}
 _DTYPES: dict[Any, str] = {Array: "<f8", Index: "<i8"}
 _EXCHANGE_TYPES = [int, str, int, int, int, int, int, bytes]
+_CONTROL_TYPES = [int, str, int, int, str, dict]
 _packer = msgpack.Packer()
 
 
@@ -26,16 +26,14 @@ class VersionError(ProtocolError):
     pass
 
 
-def _unpack(data: Buffer, **limits: int) -> list[Any]:
-    try:
-        parts = msgpack.unpackb(data, max_ext_len=0, **limits)
-    except Exception as error:  # msgpack's errors share no base class
-        raise ProtocolError(f"malformed message: not msgpack within limits ({type(error).__name__})") from error
-    if type(parts) is not list or not parts or type(parts[0]) is not int:
-        raise ProtocolError("malformed message: it does not begin with a protocol version")
-    if parts[0] != VERSION:
-        raise VersionError(f"protocol version {parts[0]} is not this side's version {VERSION}")
-    return parts
+def _not_msgpack(error: Exception) -> ProtocolError:
+    return ProtocolError(f"malformed message: not msgpack within limits ({type(error).__name__})")
+
+
+def _refusal(parts: Any, wanted: str) -> ProtocolError:
+    if type(parts) is list and parts and type(parts[0]) is int and parts[0] != VERSION:
+        return VersionError(f"protocol version {parts[0]} is not this side's version {VERSION}")
+    return ProtocolError(f"malformed message: its fields are not those of {wanted}")
 
 
 def encode_exchange(
@@ -46,10 +44,13 @@ def encode_exchange(
 
 
 def decode_exchange(data: Buffer) -> Exchange:
-    parts = _unpack(data, max_array_len=16, max_map_len=0, max_str_len=64)
-    if list(map(type, parts)) != _EXCHANGE_TYPES:
-        raise ProtocolError("malformed message: its fields are not those of an exchange")
-    return Exchange._make(parts[1:])
+    try:
+        parts = msgpack.unpackb(data, max_array_len=16, max_map_len=0, max_str_len=64, max_ext_len=0)
+    except Exception as error:  # msgpack's errors share no base class
+        raise _not_msgpack(error) from error
+    if type(parts) is not list or [*map(type, parts)] != _EXCHANGE_TYPES or parts[0] != VERSION:
+        raise _refusal(parts, "an exchange")
+    return tuple(parts)
 
 
 def encode_control(message: Control) -> list[Buffer]:
@@ -71,47 +72,66 @@ def encode_control(message: Control) -> list[Buffer]:
 
 
 def decode_control(frames: Sequence[Buffer]) -> Control:
-    parts = _unpack(frames[0], max_map_len=256) if frames else []
-    if list(map(type, parts)) != [int, str, int, int, str, dict] or parts[4] not in _BODIES:
-        raise ProtocolError("malformed message: its fields are not those of a command or a reply")
+    try:
+        parts = msgpack.unpackb(frames[0], max_map_len=256, max_ext_len=0)
+    except Exception as error:
+        raise _not_msgpack(error) from error
+    if type(parts) is not list or [*map(type, parts)] != _CONTROL_TYPES or parts[0] != VERSION or parts[4] not in _BODIES:
+        raise _refusal(parts, "a command or a reply")
     return Control(parts[1], parts[2], parts[3], typed(_BODIES[parts[4]], parts[5], frames))
 
 
 @functools.cache
-def _fields(kind: Any) -> dict[str, Any]:
-    return {field.name: field.type for field in dataclasses.fields(kind)}
+def _reader(kind: Any) -> Callable[[Any, Sequence[Buffer]], Any]:
+    """Looks at an annotation once, and returns what reads values of it."""
+    origin, arguments = get_origin(kind), get_args(kind)
+
+    def refuse(value: Any) -> NoReturn:
+        raise ProtocolError(f"malformed message: {type(value).__name__} is not {getattr(kind, '__name__', kind)}")
+
+    if kind is Any:
+        return lambda value, _: value
+    if kind in _DTYPES:
+        return functools.partial(_array, _DTYPES[kind])
+    if type(None) in arguments:
+        read = _reader(arguments[0])
+        return lambda value, frames: None if value is None else read(value, frames)
+    if origin is list:
+        read, plain = _reader(arguments[0]), {arguments[0]}
+        return lambda value, frames: (
+            refuse(value)
+            if type(value) is not list
+            else value
+            if set(map(type, value)) <= plain
+            else [read(item, frames) for item in value]
+        )
+    if origin is dict:
+        read = _reader(arguments[1])
+        return lambda value, frames: (
+            {typed(str, key): read(item, frames) for key, item in value.items()} if type(value) is dict else refuse(value)
+        )
+    if dataclasses.is_dataclass(kind):
+        build: Any = kind
+        fields = {field.name: _reader(field.type) for field in dataclasses.fields(kind)}
+        return lambda value, frames: (
+            build(*[read(value[name], frames) for name, read in fields.items()])
+            if type(value) is dict and value.keys() == fields.keys()
+            else refuse(value)
+        )
+    return lambda value, _: value if type(value) is kind else float(value) if (kind, type(value)) == (float, int) else refuse(value)
 
 
 def typed(kind: Any, value: Any, frames: Sequence[Buffer] = ()) -> Any:
     """Plain data as an instance of the annotation `kind`."""
-    if kind is Any or type(value) is kind:
-        return value
-    if kind in _DTYPES:
-        return _array(_DTYPES[kind], value, frames)
-    if kind is float and type(value) is int:
-        return float(value)
-    origin, arguments = get_origin(kind), get_args(kind)
-    if type(None) in arguments:
-        return None if value is None else typed(arguments[0], value, frames)
-    if origin is list and type(value) is list:
-        if set(map(type, value)) <= {arguments[0]}:
-            return value
-        return [typed(arguments[0], item, frames) for item in value]
-    if origin is dict and type(value) is dict:
-        return {typed(str, key): typed(arguments[1], item, frames) for key, item in value.items()}
-    if dataclasses.is_dataclass(kind) and type(value) is dict and value.keys() == _fields(kind).keys():
-        build: Any = kind
-        return build(**{name: typed(field, value[name], frames) for name, field in _fields(kind).items()})
-    raise ProtocolError(f"malformed message: {type(value).__name__} is not {getattr(kind, '__name__', kind)}")
+    return _reader(kind)(value, frames)
 
 
 def _array(dtype: str, value: Any, frames: Sequence[Buffer]) -> Any:
-    if type(value) is dict and value.keys() == {"frame", "shape"}:
-        frame, shape = typed(int, value["frame"]), typed(list[int], value["shape"])
-        sane = 0 < frame < len(frames) and len(shape) <= 4 and all(0 <= size < 2**40 for size in shape)
-        if sane and 8 * math.prod(shape) == len(frames[frame]):
-            try:
-                return np.require(np.frombuffer(frames[frame], dtype).reshape(shape), requirements="A")
-            except ValueError:
-                pass
+    try:
+        frame, shape = value["frame"], value["shape"]
+        if frame > 0 and min(shape, default=0) >= 0:
+            array = np.frombuffer(frames[frame], dtype).reshape(shape)
+            return array if array.flags.aligned else array.copy()
+    except (TypeError, LookupError, ValueError, OverflowError):
+        pass
     raise ProtocolError("malformed message: an array does not match its frame")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,16 +25,9 @@ class Phase(IntEnum):
     FUSED = 4
 
 
-class Exchange(NamedTuple):
-    """One phase's values for all the links between two shards."""
-
-    run: str
-    epoch: int
-    iteration: int
-    phase: int
-    sender: int
-    receiver: int
-    payload: bytes
+#: One phase's values for all the links between two shards: the version, run, epoch, iteration, phase,
+#: sender, receiver and payload. A bare tuple, since every node makes a dozen in each iteration.
+Exchange = tuple[int, str, int, int, int, int, int, bytes]
 
 
 class Sum(IntEnum):

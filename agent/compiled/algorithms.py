@@ -1,6 +1,6 @@
 """The algorithms on the kernels."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..dadmm import ExactLinks, ExactNodes
 from ..dladmm import LinearizedLinks, LinearizedNodes
 from ..link_costs import LINKS, Consensus, Squared
 from ..segments import add_to_diagonal
-from ..shard import Algorithm, Exchanger, squares
+from ..shard import Algorithm, Exchanger, compact, squares
 from . import link_kernels, node_kernels
 from .shard import CompiledShard
 from .tools import frozen, shape_of, take
@@ -53,7 +53,11 @@ class Compiled(Algorithm):
     def refresh(self) -> None:
         self._gather(self.shard.x)
 
-    def measure(self, sums: Array) -> None:
+    def measurement(self) -> Callable[[Array], None]:
+        """To be called at once, since the kernels change the variables in place."""
+        return self._measure
+
+    def _measure(self, sums: Array) -> None:
         s = self.shard
         link_cost, gap, sums[Sum.PRIMAL], dual, far_size, force = self.totals
         sums[Sum.OBJECTIVE] = s.nodes.total(s.x) + link_cost
@@ -106,7 +110,7 @@ class CompiledExactNodes(ExactNodes, Compiled):
 class CompiledLinearizedLinks(LinearizedLinks, Compiled):
     def _choose_link_constants(self) -> None:
         super()._choose_link_constants()
-        self._constants = *self.penalties, frozen(self.z_c), frozen(self.y_c), frozen(1.0 / self.z_inertia)
+        self._constants = *self.penalties, frozen(self.z_c[:, :1]), frozen(self.y_c[:, :1]), frozen(1.0 / compact(self.z_inertia))
 
     def _take_link_gradient(self) -> None:
         s = self.shard
@@ -125,7 +129,7 @@ class CompiledLinearizedLinks(LinearizedLinks, Compiled):
         received = yield from exchange(Phase.FUSED, np.hstack([take(s.x, s.senders), z_slope]))
         s.x_in, slope = np.hsplit(received, 2)
         self.update_yz()
-        own_x, rho, c = take(s.x, s.receivers), self.arriving_rho, self.arriving(frozen(self.z_c))
+        own_x, rho, c = take(s.x, s.receivers), self.arriving_rho, self.arriving(self._constants[2])
         s.z_in = (c * s.z_in - slope + s.mu_in + rho * own_x) / (c + rho)
         s.mu_in = s.mu_in + rho * (own_x - s.z_in)
 
