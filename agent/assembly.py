@@ -1,7 +1,8 @@
 """Turn what the coordinator sent into a shard with its costs."""
 
+import importlib.util
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,10 +21,18 @@ C = TypeVar("C", bound=Cost)
 
 @dataclass(frozen=True)
 class Parcel:
-    """What a node process gets from its own host, never from a socket: users' costs, by their place in Setup."""
+    """What a node process gets from its own host, never from a socket: users' costs, by their place in
+    Setup, and a site's samples."""
 
     node_costs: dict[int, NodeCost] = field(default_factory=dict)
     link_costs: dict[int, LinkCost] = field(default_factory=dict)
+    samples: Samples | None = None
+
+
+def localized(setup: Setup, parcel: Parcel) -> Setup:
+    """What the coordinator sent, with what only this host knows."""
+    compiled = setup.compiled and importlib.util.find_spec("numba") is not None
+    return replace(setup, samples=parcel.samples or setup.samples, compiled=compiled)
 
 
 def build_nodes(costs: Sequence[NodeCost], cost_of: Index, samples: Samples, names: Sequence[str]) -> Nodes:

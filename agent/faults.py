@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from ..protocol.messages import Array, Faults, Index, Mask, Phase, Sum
 from .shard import Algorithm, Exchanger, Shard, by_link
 
-
 _NAMES = {Phase.X: "x", Phase.Z: "z", Phase.MU: "mu"}
 _SLOPES = ("f_slope", "y_slope", "z_slope")
 _WAKING, _JITTER = 10, 20
@@ -60,7 +59,9 @@ class Simulator:
         blank = {"f_slope": 0.0 * shard.x, "y_slope": 0.0 * shard.x, "z_slope": 0.0 * shard.z}
         for name in _NAMES.values():
             start = 0.0 * shard.z if faults.quantize else getattr(shard, f"{name}_in")
-            blank |= {f"{name}_seen": start, f"{name}_true": start} | ({f"{name}_told": start} if faults.quantize else {})
+            blank |= {f"{name}_seen": start, f"{name}_true": start} | (
+                {f"{name}_told": start} if faults.quantize else {}
+            )
         #: Its share of a checkpoint. Arrays in it are replaced, never changed.
         self.memory = {name: state.get(name, array) for name, array in blank.items()}
 
@@ -83,7 +84,9 @@ class Simulator:
             lost |= np.isin(links, np.concatenate([(i << 32 | j)[now], (j << 32 | i)[now]]))
         return lost
 
-    def iterate(self, algorithm: Algorithm, iteration: int, exchange: Exchanger, sums: Array) -> Generator[None, None, None]:
+    def iterate(
+        self, algorithm: Algorithm, iteration: int, exchange: Exchanger, sums: Array
+    ) -> Generator[None, None, None]:
         """One iteration, and its metrics. A sleeping node computes too, but is not heard, and forgets it."""
         shard, kept = self._shard, self.memory
         awake, far_awake = self._awake(iteration, shard.layout.nodes), self._awake(iteration, self._far)

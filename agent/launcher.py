@@ -23,6 +23,7 @@ from typing import NoReturn
 import msgpack
 
 from ..protocol.codec import typed
+from ..protocol.messages import Exited
 from .assembly import Parcel
 from .log import Log
 from .process import Host, NodeProcess
@@ -41,13 +42,6 @@ class Order:
     #: A pickled `Parcel`. It comes only from the parent, and is opened only in the node's own process.
     parcel: bytes
     import_path: list[str]
-
-
-@dataclass(frozen=True)
-class Exited:
-    shard: int
-    serial: int
-    cause: str
 
 
 def describe_exit(code: int) -> str:

@@ -153,7 +153,8 @@ def _radial_stiffness(d: Array, rho: Array, force: Array, shortest: float) -> Ar
             break
         step = (size - 1.0) / dots((direction / size[:, None]) ** 2, rho / give)
         length = length + np.where(busy, step, 0.0)[:, None]
-    return rho * force / (rho * length + force)
+    stiffness: Array = rho * force / (rho * length + force)
+    return stiffness
 
 
 LINKS: dict[str, type[Difference]] = {

@@ -37,8 +37,7 @@ def _solve(matrices: Array, vectors: Array) -> Array:
         return vectors / matrices[:, 0]
     # The smallest lift that keeps a matrix from being singular in floating point.
     np.einsum("nkk->nk", matrices)[...] *= 1.0 + 1e-14
-    solved: Array = np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    return solved
+    return np.linalg.solve(matrices, vectors[..., None])[..., 0].astype(float, copy=False)
 
 
 def _line_search(

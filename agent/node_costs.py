@@ -266,9 +266,9 @@ class MixedNodes(Nodes):
 
 
 def select_samples(samples: Samples, nodes: Index, by_node: Segments) -> Samples:
-    """The samples of some nodes, given in increasing order. Consecutive nodes cost no copy."""
+    """The samples of some nodes. Consecutive nodes cost no copy."""
     rows: slice | Index
-    if len(nodes) and nodes[-1] - nodes[0] == len(nodes) - 1:
+    if len(nodes) and (np.diff(nodes) == 1).all():
         rows = slice(by_node.bounds[nodes[0]], by_node.bounds[nodes[-1] + 1])
     else:
         rows = by_node.rows_of(nodes)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,18 +11,18 @@ import zmq
 from ..protocol import messages as m
 from ..protocol.codec import decode_control, encode_control
 from ..protocol.messages import ProtocolError
-from ..protocol.transport import Network, Place, Socket, send_frames
+from ..protocol.transport import Network, Place, Socket, events_of, readable, send_frames
 from .assembly import Parcel
 from .log import Log
 from .worker import Worker
 
-# While it waits for a neighbour, a node looks for a command this often.
+# A node that has waited this long for a neighbour begins to listen for commands too.
 _GLANCE_MS = 250
 # A message up to this much too long is read, so that the log can say what it was. ZeroMQ cuts off longer ones.
 _OVERSIZE_BYTES = 1 << 20
 _REFUSALS_LOGGED = 100
 # Without the Python wrapper around it, which only adds options that we do not use.
-_send = zmq.backend.Socket.send
+_send: Callable[[Socket, bytes, int, bool], object] = zmq.backend.Socket.send
 
 
 @dataclass(frozen=True)
@@ -40,20 +41,21 @@ class Refusals:
     """Logs what was refused; after many, ever more rarely, so that a flood cannot fill the disk."""
 
     def __init__(self, log: Log) -> None:
-        self._log, self._count = log, 0
+        self.log, self._count = log, 0
+        self.also: Callable[[object], None] = lambda _: None
 
     def add(self, cause: object) -> None:
         self._count += 1
         if self._count <= _REFUSALS_LOGGED or self._count.bit_count() == 1:
-            self._log.write("warning", "refused", cause=str(cause), count=self._count)
+            self.log.write("warning", "refused", cause=str(cause), count=self._count)
+            self.also(cause)
 
     def add_key(self, key: str) -> None:
         self.add(f"the key {key} is not on the allow-list")
 
     def add_events(self, monitor: Socket) -> None:
         """What ZeroMQ dropped before we could read it."""
-        while monitor.getsockopt(zmq.EVENTS) & zmq.POLLIN:
-            event = int.from_bytes(monitor.recv_multipart()[0][:2], "little")
+        for event in events_of(monitor):
             if event == zmq.EVENT_DISCONNECTED:
                 self.add("a connection ended: its process died, or it sent an oversized or malformed frame")
             else:
@@ -71,8 +73,8 @@ class NodeProcess:
         self._control = self._network.connect(zmq.DEALER, host.coordinator, host.coordinator_key)
         self._outboxes: dict[int, Socket] = {}
         self._peers: dict[int, m.Peer] = {}
-        self._worker = Worker(host.run, shard, parcel, log, self)
-        self.reply(m.Control(host.run, shard, serial, m.Hello(os.getpid())))
+        self._patience = host.hang_timeout
+        self._worker = Worker(host.run, shard, serial, parcel, log, self)
 
     def listen(self, largest: int) -> str:
         self._inbox, endpoint = self._network.listen(zmq.PULL, self._name, largest + _OVERSIZE_BYTES)
@@ -80,10 +82,10 @@ class NodeProcess:
         self._monitor = self._inbox.get_monitor_socket(WATCHED)
         return endpoint
 
-    def connect(self, peers: list[m.Peer]) -> None:
+    def connect(self, peers: list[m.Peer], afresh: bool) -> None:
         self._network.allowed = {peer.key for peer in peers}
         for peer in peers:
-            if self._peers.get(peer.shard) != peer:
+            if afresh or self._peers.get(peer.shard) != peer:
                 if peer.shard in self._outboxes:
                     self._outboxes[peer.shard].close()
                 self._outboxes[peer.shard] = self._network.connect(zmq.PUSH, peer.endpoint, peer.key)
@@ -103,7 +105,7 @@ class NodeProcess:
         np.seterr(all="ignore")  # overflow shows in the metrics, and the coordinator names it
         while not self._worker.stopped:
             try:
-                if self._worker.running:
+                if self._worker.running and not readable(self._control):
                     self._exchange()
                 else:
                     self._obey()
@@ -121,12 +123,16 @@ class NodeProcess:
                 frame = inbox.recv(copy=False)
                 worker.receive(frame.buffer, network.key_of(frame))
         except zmq.Again:
-            pass
-        finally:
-            if not worker.running:
-                self._refusals.add_events(self._monitor)
-            elif self._control.poll(0):
-                self._obey()
+            self._wait_for(inbox, self._control)
+        self._refusals.add_events(self._monitor)
 
     def _obey(self) -> None:
+        self._wait_for(self._control)
         self._worker.command(decode_control([frame.buffer for frame in self._control.recv_multipart(copy=False)]))
+
+    def _wait_for(self, *sockets: Socket) -> None:
+        """If every process says that it is waiting, the coordinator knows that a message was lost."""
+        silence = 0.0
+        while not zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], int(1000 * self._patience)):
+            silence += self._patience
+            self._worker.note_silence(silence)

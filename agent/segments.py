@@ -49,8 +49,7 @@ class Groups(Generic[Part]):
         costs, starts = np.unique(cost_of[order], return_index=True)
         self._size = len(cost_of)
         self.parts = [
-            (rows, build(int(cost), rows))
-            for cost, rows in zip(costs, np.split(order, starts[1:]), strict=True)
+            (rows, build(int(cost), rows)) for cost, rows in zip(costs, np.split(order, starts[1:]), strict=True)
         ]
 
     def apply(self, method: str, *arguments: Array) -> Any:

@@ -62,7 +62,7 @@ class Shard(Variables):
         self.smooth, self.reference, self._from_zero = setup.smooth, setup.reference, setup.from_zero
 
     def constant(self, value: Array | float, like: Array) -> Array:
-        """In the shape of a variable. Written out if that is small, since broadcasting then costs more than the sums."""
+        """In the shape of a variable. A small one is written out, since broadcasting would cost more than the sums."""
         spread = np.broadcast_to(value, like.shape)
         return spread.copy() if self.small else spread
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Generator
 
-import numpy as np
-
 from ..protocol.messages import Advance, Array, Setup, Tuning
 from .anderson import Recent
 from .dadmm import Dadmm, ExactLinks

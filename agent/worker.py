@@ -1,6 +1,7 @@
 """The protocol as a node process sees it: a state machine with no socket. Messages in, messages out."""
 
 import math
+import os
 import traceback
 from collections.abc import Generator
 from time import perf_counter, sleep
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from ..protocol import messages as m
 from ..protocol.codec import HEADER_BYTES, Buffer, decode_exchange, encode_exchange
 from ..protocol.messages import Phase, ProtocolError, Sum
-from .assembly import Parcel, build_shard
+from .assembly import Parcel, build_shard, localized
 from .custom import CostError
 from .faults import delay_seconds, quantized_bytes
 from .log import Log
@@ -26,7 +27,7 @@ class Port(Protocol):
 
     def listen(self, largest: int) -> str: ...
 
-    def connect(self, peers: list[m.Peer]) -> None: ...
+    def connect(self, peers: list[m.Peer], afresh: bool) -> None: ...
 
     def send(self, peer: int, data: bytes) -> None: ...
 
@@ -34,11 +35,12 @@ class Port(Protocol):
 
 
 class Worker:
-    def __init__(self, run: str, number: int, parcel: Parcel, log: Log, port: Port) -> None:
+    def __init__(self, run: str, number: int, serial: int, parcel: Parcel, log: Log, port: Port) -> None:
         self.run, self.number, self.log = run, number, log
         self._parcel, self._port = parcel, port
         self.stopped = False
-        self._serial = self._epoch = self._iteration = self._logged = 0
+        self._serial = serial
+        self._epoch = self._iteration = self._logged = 0
         self._peers: dict[int, m.Peer] = {}
         # The stretch of iterations under way, the last exchange finished, and the messages for later ones.
         self._stretch: Generator[None, None, None] | None = None
@@ -48,6 +50,7 @@ class Worker:
         self._messages = self._bytes = 0
         self._computing = self._waiting = self._clock = 0.0
         self._latest = np.zeros(len(Sum))
+        self._reply(m.Hello(os.getpid()))
 
     @property
     def running(self) -> bool:
@@ -63,7 +66,7 @@ class Worker:
         try:
             match message.body:
                 case m.Setup() as setup:
-                    self._set_up(setup)
+                    self._set_up(localized(setup, self._parcel))
                 case m.Start() as start:
                     self._start(start)
                 case m.Advance() as advance:
@@ -84,6 +87,11 @@ class Worker:
             raise ProtocolError("misaddressed message: it is for another run or node")
         if sender not in self._peers:
             raise ProtocolError(f"misaddressed message: its sender, process {sender}, is not a neighbour")
+        if len(payload) != self._routes.links[sender] * self._row_bytes.get(phase, 0):
+            fault = (
+                "oversized" if len(payload) > self._routes.links[sender] * self._row_bytes[Phase.FUSED] else "malformed"
+            )
+            raise ProtocolError(f"{fault} message: {len(payload)} bytes are not the values of phase {phase}")
         if key != self._peers[sender].key:
             raise ProtocolError(f"forged message: the key {key} may not speak for {self._peers[sender].name}")
         step = iteration, phase
@@ -92,10 +100,6 @@ class Worker:
             return self.running
         if epoch > self._epoch or iteration > self._iteration + 2 or phase not in self._row_bytes:
             raise ProtocolError(f"malformed message: no neighbour can be at iteration {iteration}, phase {phase}")
-        expected = self._routes.links[sender] * self._row_bytes[phase]
-        if len(payload) != expected:
-            fault = "oversized" if len(payload) > expected else "malformed"
-            raise ProtocolError(f"{fault} message: {len(payload)} bytes of values, not {expected}")
         if self.log.debugging:
             self._log_message("received", iteration, phase, sender, payload)
         arrived = self._inbox.setdefault(step, {})
@@ -107,6 +111,9 @@ class Worker:
             except Exception as error:
                 self._fail(error)
         return self._stretch is not None
+
+    def note_silence(self, seconds: float) -> None:
+        self._reply(m.Waiting(seconds))
 
     def _pause(self) -> None:
         began, self._clock = self._clock, perf_counter()
@@ -154,7 +161,7 @@ class Worker:
         self._iteration = self._logged = self.log.iteration = start.iteration
         self._finished = start.iteration, max(Phase)
         self._peers = {peer.shard: peer for peer in start.peers}
-        self._port.connect(start.peers)
+        self._port.connect(start.peers, start.reconnect)
         self._stepper = Stepper(self._setup, self.shard, start.state)
         event = "started" if start.epoch == 1 else "rolled back"
         self.log.write("info", event, epoch=start.epoch, neighbours=[peer.name for peer in start.peers])

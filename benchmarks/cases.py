@@ -94,7 +94,12 @@ def hard_cases() -> dict[str, Case]:
         NodeCost("least-squares"), LinkCost("consensus"), "star", nodes=501, p=2, q=3
     )
     cases["one node with a bound"] = Case(
-        np.zeros((0, 3)), np.zeros(2, int), ones[:2], np.array([2.0, 4.0]), NodeCost("least-squares", upper=1), LinkCost("squared")
+        np.zeros((0, 3)),
+        np.zeros(2, int),
+        ones[:2],
+        np.array([2.0, 4.0]),
+        NodeCost("least-squares", upper=1),
+        LinkCost("squared"),
     )
     cases["two scalar nodes"] = Case(
         chain[:1], np.arange(2), ones[:2], np.array([0.0, 4.0]), NodeCost("least-squares"), LinkCost("norm", weight=0.5)

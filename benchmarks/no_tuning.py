@@ -33,11 +33,15 @@ def no_tuning() -> Iterator[str]:
         grid = np.inf
         for rho, c in itertools.product(_GRID[:-4], _GRID):
             grid = min(grid, _needed(problem, int(min(grid, 2 * auto)), rho=rho, c=c))
-        rows.append((min(paper, _LIMIT) / auto, min(grid, 2 * auto) / auto, accelerated / auto, auto, max(errors), paper))
+        rows.append(
+            (min(paper, _LIMIT) / auto, min(grid, 2 * auto) / auto, accelerated / auto, auto, max(errors), paper)
+        )
         yield f"{name:<52} auto {auto:>4}, accelerated {accelerated:>4}, paper {paper:>5.0f}, grid {grid:>5.0f}"
     table = np.array(rows)
     over_paper, over_grid, halving, auto = np.median(table, axis=0)[:4]
-    yield f"all {len(rows)} converge; median {auto:.0f} iterations, most {table[:, 3].max():.0f}, worst error {table[:, 4].max():.0e}"
-    yield f"ρ = 100, c = 50 fails on {np.isinf(table[:, 5]).sum()}; median paper / auto >= {over_paper:.1f} (target: at least 10)"
+    most, worst = table[:, 3:5].max(axis=0)
+    yield f"all {len(rows)} converge; median {auto:.0f} iterations, most {most:.0f}, worst error {worst:.0e}"
+    yield f"ρ = 100, c = 50 fails on {np.isinf(table[:, 5]).sum()}"
+    yield f"median paper / auto >= {over_paper:.1f} (target: at least 10)"
     yield f"the grid wins on {(table[:, 1] < 1).sum()}; median grid / auto >= {over_grid:.2f} (target: at least 1)"
     yield f"median accelerated / auto = {halving:.2f} (target: at most 0.5)"

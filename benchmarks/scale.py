@@ -43,7 +43,8 @@ def _clarabel(case: Case) -> tuple[float, float, float, Any]:
 def _against_clarabel(theirs: tuple[float, float], ours: tuple[float, float, int], target: int) -> Iterator[str]:
     yield f"CVXPY {theirs[0]:.2f} s solving, {theirs[1]:.2f} s in all"
     yield f"netcost {ours[0]:.3f} s solving, {ours[1]:.3f} s in all, {ours[2]} iterations"
-    yield f"CVXPY / netcost = {theirs[0] / ours[0]:.1f} solving, {theirs[1] / ours[1]:.1f} in all (target: at least {target})"
+    solving, whole = theirs[0] / ours[0], theirs[1] / ours[1]
+    yield f"CVXPY / netcost = {solving:.1f} solving, {whole:.1f} in all (target: at least {target})"
 
 
 def logistic_1000() -> Iterator[str]:
@@ -103,7 +104,8 @@ def million() -> Iterator[str]:
         needed = 8 * nodes * (20 * 6 + 3 * 5 + 2 * 4 * 5)
         runs.append((timed.per_iteration, peak))
         yield (
-            f"{nodes:,} nodes: {1e3 * timed.per_iteration:.0f} ms per iteration, whole command {timed.whole_seconds:.1f} s; "
+            f"{nodes:,} nodes: {1e3 * timed.per_iteration:.0f} ms per iteration, "
+            f"whole command {timed.whole_seconds:.1f} s; "
             f"peak {peak / 1e9:.2f} GB = {peak / needed:.2f} times data and state (target: at most 3)"
         )
     yield f"growth: time {runs[1][0] / runs[0][0]:.1f}, memory {runs[1][1] / runs[0][1]:.1f} (target: at most 12)"

@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,9 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     folder.mkdir(exist_ok=True)
     path = folder / f"{checkpoint.iteration:012d}.npz"
     about = {"format": FORMAT, "steering": asdict(checkpoint.steering), "state": sorted(checkpoint.state)}
-    arrays = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8), "sums": checkpoint.sums}
+    arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8), "sums": checkpoint.sums}
     with replacing(path, durable=True) as file:
-        np.savez(file, allow_pickle=False, **arrays, **checkpoint.state)
+        np.savez(file, **arrays, **checkpoint.state)
     # Later ones can only be the damaged ones that a resumed run passed over.
     kept = [other for other in _newest_first(folder) if other <= path][:_KEPT]
     for other in set(_newest_first(folder)) - set(kept):

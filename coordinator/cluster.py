@@ -1,15 +1,14 @@
 """What the coordinator needs of the processes that it leads, and the simplest way to provide it."""
 
-import os
 from abc import ABC, abstractmethod
 from collections import deque
 
 import numpy as np
 
-from ..agent.launcher import Exited
 from ..agent.log import Log
 from ..agent.worker import Worker
 from ..protocol import messages as m
+from .outcome import Outcome
 from .partition import Partition
 
 
@@ -25,12 +24,15 @@ class Cluster(ABC):
     def send(self, message: m.Control) -> None: ...
 
     @abstractmethod
-    def receive(self) -> m.Control | Exited | None:
+    def receive(self) -> m.Control | m.Exited | None:
         """None after a short wait, so that the caller can look up."""
 
     @abstractmethod
     def close(self) -> None:
         """Leaves no process behind."""
+
+    def conclude(self, outcome: Outcome) -> None:  # noqa: B027
+        """Tell any other machines how the run ended."""
 
     def key_of(self, shard: int) -> str:
         """The public key of a shard's host."""
@@ -41,11 +43,11 @@ class InlineCluster(Cluster):
     """One shard with every node, in this process."""
 
     def __init__(self, run: str, partition: Partition, log: Log) -> None:
-        self._worker = Worker(run, 0, partition.parcel(0), log, _NoPeers(self))
+        self._run, self._parcel, self._log = run, partition.parcel(0), log
         self.replies: deque[m.Control] = deque()
 
     def start(self, shard: int, serial: int) -> None:
-        self.replies.append(m.Control(self._worker.run, shard, serial, m.Hello(os.getpid())))
+        self._worker = Worker(self._run, shard, serial, self._parcel, self._log, _NoPeers(self))
 
     def send(self, message: m.Control) -> None:
         with np.errstate(all="ignore"):
@@ -55,7 +57,7 @@ class InlineCluster(Cluster):
         return self.replies.popleft() if self.replies else None
 
     def close(self) -> None:
-        self._worker.log.close()
+        self._log.close()
 
 
 class _NoPeers:
@@ -65,7 +67,7 @@ class _NoPeers:
     def listen(self, largest: int) -> str:
         return "in-process"
 
-    def connect(self, peers: list[m.Peer]) -> None:
+    def connect(self, peers: list[m.Peer], afresh: bool) -> None:
         assert not peers
 
     def send(self, peer: int, data: bytes) -> None:

@@ -1,10 +1,10 @@
 """The coordinator's side of the protocol: bring processes up, and hold barriers with them."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import TypeVar
 
-from ..agent.launcher import Exited
 from ..protocol import messages as m
 from ..protocol.messages import Array
 from .cluster import Cluster
@@ -13,6 +13,8 @@ from .partition import Partition
 R = TypeVar("R", m.Started, m.Report, m.State)
 
 _FAREWELL_SECONDS = 2.0
+#: A stall is this many times `hang_timeout` of silence on all sides.
+STALL_PATIENCE = 4
 
 
 class Lost(Exception):
@@ -20,6 +22,13 @@ class Lost(Exception):
 
     def __init__(self, shard: int, cause: str) -> None:
         self.shard, self.cause = shard, cause
+
+
+class Stalled(Exception):
+    """Every process is alive and waiting for a message: one was lost, or cannot get through."""
+
+    def __init__(self, shards: list[int]) -> None:
+        self.shards = shards
 
 
 class Failed(Exception):
@@ -40,9 +49,15 @@ class Crew:
         partition: Partition,
         setup: Callable[[int], m.Setup],
         look_up: Callable[[], None],
+        hang_timeout: float,
     ) -> None:
         self._run, self._cluster, self._partition = run, cluster, partition
         self._setup, self._look_up = setup, look_up
+        self._patience = STALL_PATIENCE * hang_timeout
+        # When the last command went out, and when each process last said that it had long been waiting.
+        self._asked_at = time.monotonic()
+        self._waiting: dict[int, float] = {}
+        self._reconnect = False
         self._shards = range(partition.count)
         self._serial = self.epoch = 0
         # For each living process: the serial it was started under, that of its last command, its pid and address.
@@ -59,7 +74,12 @@ class Crew:
                 self._births[shard] = self._asked[shard] = self._serial
                 self._cluster.start(shard, self._serial)
         while len(self.endpoints) < len(self._shards):
-            self._next()
+            try:
+                self._next(self.endpoints)
+            except Stalled as stalled:
+                for shard in stalled.shards:
+                    self._forget(shard)
+                raise
 
     def start(self, iteration: int, state: dict[str, Array]) -> list[m.Started]:
         """Begin a new epoch from this state. Whatever is still in flight from the last one will be dropped."""
@@ -69,9 +89,13 @@ class Crew:
 
         def command(shard: int) -> m.Start:
             own = {name: array[partition.rows(shard, name)] for name, array in state.items()}
-            return m.Start(self.epoch, iteration, [cards[peer] for peer in partition.peers[shard]], own)
+            return m.Start(
+                self.epoch, iteration, [cards[peer] for peer in partition.peers[shard]], own, self._reconnect
+            )
 
-        return self.ask(command, m.Started)
+        started = self.ask(command, m.Started)
+        self._reconnect = False
+        return started
 
     def ask(self, command: Callable[[int], m.Command], answer: type[R]) -> list[R]:
         """A barrier. The answers are in shard order, whatever the order of arrival."""
@@ -79,7 +103,7 @@ class Crew:
             self._send(shard, command(shard))
         answers: dict[int, R] = {}
         while len(answers) < len(self._shards):
-            message = self._next()
+            message = self._next(answers)
             if message and isinstance(message.body, answer):
                 answers[message.shard] = message.body
         return [answers[shard] for shard in self._shards]
@@ -92,25 +116,41 @@ class Crew:
         deadline = time.monotonic() + _FAREWELL_SECONDS
         while leaving and self._cluster.processes and time.monotonic() < deadline:
             event = self._cluster.receive()
-            if isinstance(event, Exited) and event.shard in leaving:
+            if isinstance(event, m.Exited) and event.shard in leaving and self._births[event.shard] == event.serial:
                 leaving.remove(event.shard)
                 deadline = time.monotonic() + _FAREWELL_SECONDS
 
     def _send(self, shard: int, body: m.Command) -> None:
         self._serial += 1
-        self._asked[shard] = self._serial
+        self._asked[shard], self._asked_at = self._serial, time.monotonic()
         self._cluster.send(m.Control(self._run, shard, self._serial, body))
 
-    def _next(self) -> m.Control | None:
+    def _forget(self, shard: int) -> None:
+        for known in (self._births, self._asked, self.pids, self.endpoints, self._waiting):
+            known.pop(shard, None)
+
+    def _note_waiting(self, shard: int, seconds: float, answered: Container[int]) -> None:
+        now = time.monotonic()
+        if min(seconds, now - self._asked_at) < self._patience:
+            return
+        self._waiting[shard] = now
+        awaited = [other for other in self._shards if other not in answered]
+        if all(self._waiting.get(other, -math.inf) > now - self._patience / 2 for other in awaited):
+            self._reconnect = True
+            raise Stalled(awaited)
+
+    def _next(self, answered: Container[int]) -> m.Control | None:
         """The next answer to a latest command, once what concerns launch and death is dealt with."""
         self._look_up()
         event = self._cluster.receive()
-        if isinstance(event, Exited):
+        if isinstance(event, m.Exited):
             if self._births.get(event.shard) != event.serial:
                 return None
-            for known in (self._births, self._asked, self.pids, self.endpoints):
-                known.pop(event.shard, None)
+            self._forget(event.shard)
             raise Lost(event.shard, event.cause)
+        if event and isinstance(event.body, m.Waiting):
+            self._note_waiting(event.shard, event.body.seconds, answered)
+            return None
         if event is None or self._asked.get(event.shard) != event.serial:
             return None
         match event.body:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..protocol.messages import Array
+from ..scenarios.document import BUNDLED
 from ..scenarios.errors import InputError
 from ..scenarios.image import write_png
 from ..scenarios.problem import Model, summarize
@@ -110,6 +111,8 @@ class RunDirectory:
             "path": str(origin.path),
             "relative_path": os.path.relpath(origin.path, folder.resolve()),
             "changes": origin.changes,
+            "bundled": origin.path.is_relative_to(BUNDLED.resolve()),
+            "served": "sites" in origin.code,
         }
         about = {
             "format": FORMAT,
@@ -123,7 +126,7 @@ class RunDirectory:
             "image": model.image,
             "settings": asdict(settings),
         }
-        write_json(folder / "run.json", finite(about))
+        write_json(folder / "run.json", about)
         (folder / "result.json").unlink(missing_ok=True)
         (folder / "logs").mkdir(exist_ok=True)
         with replacing(folder / "graph.npz") as file:
@@ -193,7 +196,11 @@ def summary(outcome: Outcome, settings: Settings) -> dict[str, Any]:
             **{name: float(metrics[name][-1]) for name in last if len(metrics.get(name, ()))},
             "algorithm": outcome.tuning and outcome.tuning.algorithm,
             "processes": outcome.processes,
-            **{name: int(metrics[name].sum()) for name in ("messages", "bytes", "lost", "bytes_saved") if name in metrics},
+            **{
+                name: int(metrics[name].sum())
+                for name in ("messages", "bytes", "lost", "bytes_saved")
+                if name in metrics
+            },
             "restarts": outcome.restarts,
             "startup_seconds": outcome.startup_seconds,
             "solve_seconds": outcome.solve_seconds,

@@ -45,7 +45,7 @@ def finite(value: Any) -> Any:
 
 def write_json(path: Path, plain: dict[str, Any], indent: int | None = 2) -> None:
     with replacing(path) as file:
-        file.write((json.dumps(plain, indent=indent, allow_nan=False, default=str) + "\n").encode())
+        file.write((json.dumps(plain, indent=indent, default=str) + "\n").encode())
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -8,7 +8,9 @@ from ..protocol.messages import Array, Sum
 class History:
     """`sums` is what the nodes reported. `force_floor` keeps the dual scale above zero where links carry no force."""
 
-    def __init__(self, force_floor: float, reference_size: float | None, faulty: bool, sums: Array | None = None) -> None:
+    def __init__(
+        self, force_floor: float, reference_size: float | None, faulty: bool, sums: Array | None = None
+    ) -> None:
         self._force_floor, self._reference_size, self._faulty = force_floor, reference_size, faulty
         self._rows = np.zeros((0, len(Sum)))
         # Per row, the largest ‖x‖² so far.

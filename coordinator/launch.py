@@ -12,9 +12,10 @@ import msgpack
 
 from ..agent import launcher
 from ..agent.assembly import Parcel
-from ..agent.launcher import Exited, Order
+from ..agent.launcher import Order
 from ..agent.process import Host
 from ..protocol.codec import typed
+from ..protocol.messages import Exited
 from ..scenarios.errors import InputError
 
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
@@ -23,7 +24,7 @@ _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_
 
 
 def pack_parcel(parcel: Parcel) -> bytes:
-    if parcel == Parcel():
+    if not parcel.node_costs and not parcel.link_costs and parcel.samples is None:
         return b""
     import cloudpickle  # carries classes by value, so those from a notebook or a script arrive too
 

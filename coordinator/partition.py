@@ -1,6 +1,5 @@
 """Which nodes share a process, and each process's part of the problem."""
 
-import importlib.util
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -51,7 +50,7 @@ def worth_compiling(model: Model, settings: Settings, shards: int) -> bool:
     built_in = uniform and not model.node_costs[0].custom and not model.link_costs[0].custom
     work = len(model.samples.targets) + _LINK_WORK * len(model.link_cost_of)
     big = work >= COMPILED_WORK and len(model.graph.names) >= COMPILED_NODES * shards
-    return built_in and big and not settings.spoilers and importlib.util.find_spec("numba") is not None
+    return built_in and big and not settings.spoilers
 
 
 class Partition:
@@ -79,7 +78,9 @@ class Partition:
     @cached_property
     def peers(self) -> list[list[int]]:
         here, there = self.shard_of[self.model.graph.edges].T
-        pairs = np.unique(np.concatenate([here * self.count + there, there * self.count + here])[np.tile(here != there, 2)])
+        pairs = np.unique(
+            np.concatenate([here * self.count + there, there * self.count + here])[np.tile(here != there, 2)]
+        )
         cuts = np.searchsorted(pairs, np.arange(1, self.count) * self.count)
         return [part.tolist() for part in np.split(pairs % self.count, cuts)]
 
@@ -101,7 +102,9 @@ class Partition:
             {k: model.link_costs[which] for k, which in enumerate(link_costs) if model.link_costs[which].custom},
         )
 
-    def setup(self, shard: int, settings: Settings, scales: LinkScales, faults: Faults, reference: Array | None) -> Setup:
+    def setup(
+        self, shard: int, settings: Settings, scales: LinkScales, faults: Faults, reference: Array | None
+    ) -> Setup:
         model, nodes, rows = self.model, self.nodes[shard], self.links(shard)
         links, names = model.graph.links, model.graph.names
         node_costs, node_cost_of, link_costs, link_cost_of = self._costs(shard)

@@ -14,9 +14,9 @@ from ..scenarios.settings import Settings
 from . import checkpoint
 from .acceleration import STRIDE, Mixer
 from .checkpoint import Checkpoint, Steering
-from .conditions import Conditions
 from .cluster import Cluster
-from .crew import Crew, Failed, Lost
+from .conditions import Conditions
+from .crew import Crew, Failed, Lost, Stalled
 from .directory import RunDirectory
 from .history import History
 from .outcome import Outcome, Status, Timing
@@ -45,6 +45,10 @@ class Plan:
     #: Where to go on from. One at iteration 0 is a warm start.
     start: Checkpoint | None
 
+    @property
+    def processes(self) -> int:
+        return 0 if self.settings.processes == 0 else self.partition.count
+
     def setup(self, shard: int) -> m.Setup:
         faults = self.conditions.of(self.partition.nodes[shard])
         return self.partition.setup(shard, self.settings, self.tuner.scales, faults, self.reference)
@@ -70,6 +74,7 @@ class Run:
         self._launching = True
         self._restarts = self._furthest = 0
         self._deaths: dict[int, list[tuple[float, int]]] = defaultdict(list)
+        self._stalls: list[int] = []
         self._created = time.perf_counter()
         self._began = self._ended = self._saved = self._checkpoint_seconds = 0.0
         # A first guess, from the size of the state, the number of processes and a write to disk.
@@ -78,7 +83,9 @@ class Run:
 
     def lead(self, cluster: Cluster) -> Outcome:
         """Returns however the run ends, with the latest results that there are."""
-        self._crew = Crew(self._plan.run, cluster, self._partition, self._plan.setup, self._look_up)
+        self._crew = Crew(
+            self._plan.run, cluster, self._partition, self._plan.setup, self._look_up, self._settings.hang_timeout
+        )
         trace = ""
         try:
             status, message = self._through_epochs()
@@ -103,6 +110,17 @@ class Run:
                 return self._iterate(self._begin_epoch())
             except Lost as lost:
                 self._forgive(lost)
+            except Stalled as stalled:
+                self._try_again(stalled)
+
+    def _try_again(self, stalled: Stalled) -> None:
+        """Stalls count against the run only while it gets no further."""
+        self._stalls.append(self._furthest)
+        cause = f"messages are not getting through to {self._partition.describe(stalled.shards[0])}"
+        self._log.write("warning", "stalled", cause=cause)
+        if self._stalls.count(self._furthest) > self._settings.max_restarts:
+            raise Failed(f"{cause}. Every host must be able to reach every other; check --bind and the firewalls")
+        self._watcher.notice(f"{cause}; connecting again, and going back to the last checkpoint")
 
     def _forgive(self, lost: Lost) -> None:
         """Count a death, and end the run if that process keeps dying."""
@@ -194,6 +212,7 @@ class Run:
 
     def _save(self, steering: Steering) -> None:
         began = time.perf_counter()
+        self._log.write("info", "saving")
         parts = [dict(answer.arrays) for answer in self._crew.ask(lambda _: m.Collect(), m.State)]
         names = sorted({name for part in parts for name in part})
         state = {name: self._partition.gather(name, [part.pop(name, None) for part in parts]) for name in names}

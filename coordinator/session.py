@@ -9,7 +9,7 @@ from dataclasses import asdict
 import numpy as np
 
 from ..agent.log import Log
-from ..protocol.messages import Array
+from ..protocol.messages import Array, Index
 from ..scenarios.problem import Model, summarize
 from ..scenarios.settings import MOST_DEFAULT_PROCESSES, Settings
 from .checkpoint import Checkpoint
@@ -23,8 +23,9 @@ from .run import Plan, Run, failed
 from .tuning import Tuner
 from .watch import Interruption, Watcher
 
-#: Makes the cluster, given the coordinator's log and each shard's log path.
-ClusterMaker = Callable[[Plan, Log, Callable[[int], str]], Cluster]
+
+def new_run_id() -> str:
+    return secrets.token_hex(4)
 
 
 def cores() -> int:
@@ -46,40 +47,57 @@ def count_processes(model: Model, settings: Settings, watcher: Watcher) -> int:
 
 
 def make_plan(
-    model: Model, settings: Settings, watcher: Watcher, reference: Array | None, start: Checkpoint | None
+    model: Model,
+    settings: Settings,
+    watcher: Watcher,
+    reference: Array | None,
+    start: Checkpoint | None,
+    shard_of: Index | None,
 ) -> Plan:
     """Raises InputError for whatever cannot work, before anything is started or written."""
     tuner, conditions = Tuner(model, settings), Conditions(model, settings)
-    partition = Partition(model, assign(model, max(1, count_processes(model, settings, watcher))))
+    if shard_of is None:
+        shard_of = assign(model, max(1, count_processes(model, settings, watcher)))
+    partition = Partition(model, shard_of)
     reserve_descriptors(partition)
-    return Plan(secrets.token_hex(4), model, settings, partition, tuner, conditions, reference, start)
+    return Plan(new_run_id(), model, settings, partition, tuner, conditions, reference, start)
 
 
-def local_cluster(plan: Plan, log: Log, log_path: Callable[[int], str]) -> Cluster:
-    if plan.settings.processes == 0:
-        node_log = Log(log_path(0), plan.partition.names[0], plan.settings.log_level)
-        return InlineCluster(plan.run, plan.partition, node_log)
-    return ProcessCluster(plan.run, plan.partition, plan.settings, log, log_path)
+class Venue:
+    """Where a run's processes live. This one is the local machine."""
+
+    def fitted(self, model: Model, settings: Settings) -> Settings:
+        return settings
+
+    def cluster(self, plan: Plan, watcher: Watcher, log: Log, log_path: Callable[[int], str]) -> Cluster:
+        """`log` is the coordinator's, and `log_path` says where each shard's belongs."""
+        if plan.processes == 0:
+            node_log = Log(log_path(0), plan.partition.names[0], plan.settings.log_level)
+            return InlineCluster(plan.run, plan.partition, node_log)
+        return ProcessCluster(plan.run, plan.partition, plan.settings, log, log_path)
 
 
-def conduct(
-    plan: Plan, directory: RunDirectory | None, watcher: Watcher, make_cluster: ClusterMaker = local_cluster
-) -> Outcome:
+def conduct(plan: Plan, directory: RunDirectory | None, watcher: Watcher, venue: Venue) -> Outcome:
     settings, interruption = plan.settings, Interruption()
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         stack.enter_context(interruption.caught())
         if directory:
             directory.begin(plan.model, settings)
-        log = Log(directory and directory.log_path(), "coordinator", settings.log_level)
+        log = Log(directory.log_path() if directory else None, "coordinator", settings.log_level)
         stack.callback(log.close)
         log.write("info", "launching", run=plan.run, problem=summarize(plan.model), settings=asdict(settings))
         run = Run(plan, directory, log, watcher, interruption)
-        cluster = make_cluster(plan, log, lambda shard: str(directory.log_path(plan.partition, shard)) if directory else "")
+        cluster = venue.cluster(
+            plan, watcher, log, lambda shard: str(directory.log_path(plan.partition, shard)) if directory else ""
+        )
         with contextlib.closing(cluster):
             outcome = run.lead(cluster)
+            cluster.conclude(outcome)
         if directory:
             try:
-                directory.write_solution(plan.model, outcome.x)
+                directory.write_metrics(outcome.metrics, append=False)
+                if outcome.iterations:
+                    directory.write_solution(plan.model, outcome.x)
                 directory.write_result(outcome, settings)
             except OSError as error:
                 outcome = failed(outcome, error)

@@ -111,7 +111,9 @@ class StoredRun:
         if node is None:
             return sorted(folder.glob("*.jsonl"))
         names = self.graph.names
-        found = [names.index(node)] if node in names else [k for k, name in enumerate(names) if fold(name) == fold(node)]
+        found = (
+            [names.index(node)] if node in names else [k for k, name in enumerate(names) if fold(name) == fold(node)]
+        )
         if not found and node == "coordinator":
             return [folder / "coordinator.jsonl"]
         if len(found) != 1:

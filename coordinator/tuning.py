@@ -156,4 +156,5 @@ class Tuner:
         factor = ((dual + little) / (primal + little)) ** 0.25
         level = np.array(tuning.level) * np.clip(factor, 0.25, 4.0)
         useful = (tuning.ceiling * self.scales.lipschitz / self.scales.share).max(initial=0.0)
-        return np.maximum(np.minimum(level, 1.2 * useful), tuning.floor)
+        bounded: Array = np.maximum(np.minimum(level, 1.2 * useful), tuning.floor)
+        return bounded

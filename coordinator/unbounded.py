@@ -23,7 +23,9 @@ _SLACK = 1e-9
 def no_optimum(model: Model) -> str | None:
     """Why there is no optimum and what to do about it, or None if there is one (or a user's cost hides it)."""
     open_ended = [not cost.custom and not cost.l1 and not cost.l2 for cost in model.node_costs]
-    suspects = [cost.kind for cost, free in zip(model.node_costs, open_ended, strict=True) if free and cost.kind in _CURES]
+    suspects = [
+        cost.kind for cost, free in zip(model.node_costs, open_ended, strict=True) if free and cost.kind in _CURES
+    ]
     if not suspects:
         return None
     part, sign = _parts(model)
@@ -56,7 +58,9 @@ def _parts(model: Model) -> tuple[Index, Array]:
     return np.minimum(label[:n], label[n:]), np.sign(label[n:] - label[:n]).astype(float)
 
 
-def _constraints(model: Model, part: Index, sign: Array, free: np.typing.NDArray[np.bool_]) -> tuple[Array, Index, Array]:
+def _constraints(
+    model: Model, part: Index, sign: Array, free: np.typing.NDArray[np.bool_]
+) -> tuple[Array, Index, Array]:
     """Unit rows a with a·d ≥ 0 for a direction that costs nothing, each row's part, and whether a·d > 0 gains."""
     u, t = model.samples.features, model.samples.targets
     owner = Segments(model.samples.counts).spread(np.arange(len(part)))
@@ -102,7 +106,8 @@ def _drifting(rows: Array, row_part: Index, gains: Array) -> Index:
         margins = np.vecdot(rows, direction[row_part])
         violated = np.flatnonzero((margins < -_SLACK) & ~active)
         if not len(violated):
-            return parts[np.unique(row_part[gains * margins > 1e3 * _SLACK])]
+            drifting: Index = parts[np.unique(row_part[gains * margins > 1e3 * _SLACK])]
+            return drifting
         violated = violated[np.lexsort((margins[violated], row_part[violated]))]
         rank = np.arange(len(violated)) - np.searchsorted(row_part[violated], row_part[violated])
         active[violated[rank < 10 * p]] = True

@@ -1,6 +1,6 @@
 """Minimize node costs plus link costs over a graph, with distributed ADMM.
 
-    result = netcost.solve(netcost.load("scenario.toml"))
+result = netcost.solve(netcost.load("scenario.toml"))
 """
 
 import importlib
@@ -11,17 +11,18 @@ if TYPE_CHECKING:
     from .agent.costs import NodeCost as NodeCost
     from .api import load as load
     from .api import solve as solve
-    from .coordinator.outcome import Status as Status
     from .checking import check as check
+    from .coordinator.outcome import Status as Status
     from .prediction import Prediction as Prediction
     from .prediction import predict as predict
+    from .result import Result as Result
+    from .resuming import resume as resume
+    from .scenarios.errors import InputError as InputError
+    from .scenarios.errors import InputWarning as InputWarning
+    from .scenarios.problem import Problem as Problem
     from .sweeping import Sweep as Sweep
     from .sweeping import Trial as Trial
     from .sweeping import sweep as sweep
-    from .scenarios.errors import InputWarning as InputWarning
-    from .result import Result as Result
-    from .scenarios.errors import InputError as InputError
-    from .scenarios.problem import Problem as Problem
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ _HOMES = {
     "check": "checking",
     "load": "api",
     "predict": "prediction",
+    "resume": "resuming",
     "solve": "api",
     "sweep": "sweeping",
 }

@@ -14,8 +14,9 @@ from .coordinator.acceleration import Mixer
 from .coordinator.checkpoint import Checkpoint, Steering
 from .coordinator.directory import RunDirectory
 from .coordinator.run import Plan
-from .coordinator.session import conduct, make_plan
+from .coordinator.session import Venue, conduct, make_plan
 from .coordinator.watch import Watcher
+from .protocol.messages import Index
 from .result import Result
 from .scenarios.errors import InputError, warn
 from .scenarios.problem import Model, Problem, model_of, problem_of
@@ -63,19 +64,23 @@ def run_model(
     out: Path | Callable[[], Path] | None,
     overwrite: bool = False,
     start: Result | None = None,
+    venue: Venue | None = None,
 ) -> Result:
     """`out` may be a function, so that no folder is made for a run that is refused."""
-    plan = prepare(model, settings, watcher, None if start is None else _warm_start(model, start))
+    venue = venue or Venue()
+    plan = prepare(model, venue.fitted(model, settings), watcher, None if start is None else _warm_start(model, start))
     out = out() if callable(out) else out
     with contextlib.ExitStack() as stack:
         directory = None if out is None else stack.enter_context(contextlib.closing(RunDirectory(out)))
         if directory:
             directory.clear(overwrite)
-        watcher.planned(model, plan.partition.count if settings.processes != 0 else 0, out)
-        return Result(model, plan.settings, conduct(plan, directory, watcher), out)
+        watcher.planned(model, plan.processes, out)
+        return Result(model, plan.settings, conduct(plan, directory, watcher, venue), out)
 
 
-def prepare(model: Model, settings: Settings, watcher: Watcher, start: Checkpoint | None) -> Plan:
+def prepare(
+    model: Model, settings: Settings, watcher: Watcher, start: Checkpoint | None, shard_of: Index | None = None
+) -> Plan:
     """Work out what takes the whole problem: Theorem 1's c, and the centralized solution."""
     reference = None
     if settings.c == "theorem":
@@ -92,7 +97,7 @@ def prepare(model: Model, settings: Settings, watcher: Watcher, start: Checkpoin
             reference = centralized_solution(model)
         except NoReference as reason:
             warn(f"the metrics will have no error, since the centralized solver does not apply: {reason}")
-    return make_plan(model, settings, watcher, reference, start)
+    return make_plan(model, settings, watcher, reference, start, shard_of)
 
 
 def _warm_start(model: Model, start: Result) -> Checkpoint:

@@ -53,7 +53,9 @@ _ALGORITHMS = {"DLADMM": "dladmm", "DADMM": "dadmm"}
 _C = {f"c = {c}": c for c in (1, 10, 20, 50, 100)}
 SERIES = (
     Series("i", "Scenario (i): ρ = 50, c = 3", "paper-i", "algorithm", _ALGORITHMS, {"iterations": 400}, ("DLADMM",)),
-    Series("ii", "Scenario (ii): ρ = 50, c = 5", "paper-ii", "algorithm", _ALGORITHMS, {"iterations": 400}, ("DLADMM",)),
+    Series(
+        "ii", "Scenario (ii): ρ = 50, c = 5", "paper-ii", "algorithm", _ALGORITHMS, {"iterations": 400}, ("DLADMM",)
+    ),
     Series("topology", "ρ = 100, c = 50", "paper-small-world", "graph", {s: s for s in _SHAPES}, _LATER, _SHAPES),
     Series("degree", "ρ = 100, c = 50", "paper-small-world", "graph.extra_links", _DEGREES, _LATER, tuple(_DEGREES)),
     Series("c", "ρ = 10", "paper-small-world", "c", _C, _LATER | {"rho": 10}, ("c = 10",)),
@@ -113,7 +115,9 @@ def run_series(
                 raise ChildProcessError(result.message)
             seconds = sum(timing.computing_seconds for timing in result._outcome.timings)
             name = label if not auto else AUTO if key == "c" else f"{AUTO} {label}"
-            curves[name] = Curve(result.history["error"], result.status == Status.DIVERGED, seconds, result._model.graph)
+            curves[name] = Curve(
+                result.history["error"], result.status == Status.DIVERGED, seconds, result._model.graph
+            )
     return curves
 
 

@@ -70,7 +70,9 @@ def sweep(
     settings: as for `solve`.
     """
     folder = None if out is None else Path(out)
-    return run_sweep(model_of(problem), key, list(values), settings, lambda *_: Watcher(), folds, holdout, folder, overwrite)
+    return run_sweep(
+        model_of(problem), key, list(values), settings, lambda *_: Watcher(), folds, holdout, folder, overwrite
+    )
 
 
 def run_sweep(

@@ -3,19 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, get_args, get_origin
+from typing import Any, NoReturn, get_args, get_origin, get_type_hints
 
 import msgpack
 import numpy as np
 
-from .messages import VERSION, Array, Command, Control, Exchange, Index, ProtocolError, Reply
+from .messages import VERSION, Array, Body, Control, Exchange, Index, ProtocolError
 
 Buffer = bytes | memoryview
 
 #: More than the header of any exchange needs.
 HEADER_BYTES = 128
 
-_BODIES: dict[str, Any] = {body.__name__.lower(): body for body in get_args(Command) + get_args(Reply)}
+_BODIES: dict[str, Any] = {body.__name__.lower(): body for body in get_args(Body)}
 _DTYPES: dict[Any, str] = {Array: "<f8", Index: "<i8"}
 _EXCHANGE_TYPES = [int, str, int, int, int, int, int, bytes]
 _CONTROL_TYPES = [int, str, int, int, str, dict]
@@ -76,7 +76,12 @@ def decode_control(frames: Sequence[Buffer]) -> Control:
         parts = msgpack.unpackb(frames[0], max_map_len=256, max_ext_len=0)
     except Exception as error:
         raise _not_msgpack(error) from error
-    if type(parts) is not list or [*map(type, parts)] != _CONTROL_TYPES or parts[0] != VERSION or parts[4] not in _BODIES:
+    if (
+        type(parts) is not list
+        or [*map(type, parts)] != _CONTROL_TYPES
+        or parts[0] != VERSION
+        or parts[4] not in _BODIES
+    ):
         raise _refusal(parts, "a command or a reply")
     return Control(parts[1], parts[2], parts[3], typed(_BODIES[parts[4]], parts[5], frames))
 
@@ -98,27 +103,34 @@ def _reader(kind: Any) -> Callable[[Any, Sequence[Buffer]], Any]:
         return lambda value, frames: None if value is None else read(value, frames)
     if origin is list:
         read, plain = _reader(arguments[0]), {arguments[0]}
-        return lambda value, frames: (
-            refuse(value)
-            if type(value) is not list
-            else value
-            if set(map(type, value)) <= plain
-            else [read(item, frames) for item in value]
-        )
+
+        def read_list(value: Any, frames: Sequence[Buffer]) -> Any:
+            if type(value) is not list:
+                refuse(value)
+            return value if set(map(type, value)) <= plain else [read(item, frames) for item in value]
+
+        return read_list
     if origin is dict:
         read = _reader(arguments[1])
-        return lambda value, frames: (
-            {typed(str, key): read(item, frames) for key, item in value.items()} if type(value) is dict else refuse(value)
-        )
+
+        def read_dict(value: Any, frames: Sequence[Buffer]) -> Any:
+            if type(value) is not dict:
+                refuse(value)
+            return {typed(str, key): read(item, frames) for key, item in value.items()}
+
+        return read_dict
     if dataclasses.is_dataclass(kind):
         build: Any = kind
-        fields = {field.name: _reader(field.type) for field in dataclasses.fields(kind)}
-        return lambda value, frames: (
-            build(*[read(value[name], frames) for name, read in fields.items()])
-            if type(value) is dict and value.keys() == fields.keys()
-            else refuse(value)
-        )
-    return lambda value, _: value if type(value) is kind else float(value) if (kind, type(value)) == (float, int) else refuse(value)
+        fields = {name: _reader(hint) for name, hint in get_type_hints(kind).items()}
+
+        def read_record(value: Any, frames: Sequence[Buffer]) -> Any:
+            if type(value) is not dict or value.keys() != fields.keys():
+                refuse(value)
+            return build(*[read(value[name], frames) for name, read in fields.items()])
+
+        return read_record
+    allowed = (float, int) if kind is float else (kind,)
+    return lambda value, _: kind(value) if type(value) in allowed else refuse(value)
 
 
 def typed(kind: Any, value: Any, frames: Sequence[Buffer] = ()) -> Any:

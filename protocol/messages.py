@@ -159,6 +159,8 @@ class Start:
     iteration: int
     peers: list[Peer]
     state: dict[str, Array]
+    #: Whether to drop even the connections that seem sound.
+    reconnect: bool
 
 
 @dataclass(frozen=True)
@@ -222,15 +224,109 @@ class Failure:
     traceback: str
 
 
+@dataclass(frozen=True)
+class Waiting:
+    """Sent now and then by a process that has heard nothing for this long. One that is computing sends none."""
+
+    seconds: float
+
+
+# Between the coordinator and a host on another machine. The host speaks first, and repeats itself until
+# it is answered, so nothing is lost with a connection.
+
+
+@dataclass(frozen=True)
+class Hail:
+    pass
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a site needs to read its samples. It names a user's cost, but never holds its code."""
+
+    data: dict[str, Any]
+    node_cost: dict[str, Any]
+    link_cost: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Claim:
+    session: str
+    nodes: list[str]
+    processes: int
+    features: list[str]
+    labels: list[str] | None
+    #: Of the samples, keyed with the site's secret: it shows that they changed, and nothing else.
+    digest: str
+
+
+@dataclass(frozen=True)
+class Exited:
+    shard: int
+    serial: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class LogPiece:
+    shard: int
+    offset: int
+    data: bytes
+
+
+@dataclass(frozen=True)
+class Beat:
+    session: str
+    #: The highest serial that it has launched.
+    launched: int
+    exits: list[Exited]
+    logs: list[LogPiece]
+    done: bool
+
+
+@dataclass(frozen=True)
+class Launch:
+    shard: int
+    serial: int
+    name: str
+    nodes: list[str]
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: str
+    message: str
+    #: For a site, its own nodes' solution, in the order of its claim.
+    x: Array | None
+
+
+@dataclass(frozen=True)
+class Orders:
+    log_level: str
+    hang_timeout: float
+    launches: list[Launch]
+    #: The pieces of log that have arrived, each with the offset of its end and no data.
+    logged: list[LogPiece]
+    ending: Ending | None
+
+
+@dataclass(frozen=True)
+class Refusal:
+    cause: str
+
+
 Command = Setup | Start | Advance | Collect | Stop
-Reply = Hello | Ready | Started | Report | State | Failure
+Reply = Hello | Ready | Started | Report | State | Failure | Waiting
+FromHost = Hail | Claim | Beat
+ToHost = Terms | Orders | Refusal
+Body = Command | Reply | FromHost | ToHost
 
 
 @dataclass(frozen=True)
 class Control:
-    """A command or a reply. Serials only grow, and a reply repeats its command's."""
+    """Serials only grow, and a reply repeats its command's. Between hosts, the shard is -1 and the serial 0."""
 
     run: str
     shard: int
     serial: int
-    body: Command | Reply
+    body: Body

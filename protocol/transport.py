@@ -1,7 +1,9 @@
 """ZeroMQ sockets: over ipc in a private folder, or over TCP with CURVE and an allow-list."""
 
+import contextlib
 import resource
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +48,14 @@ def allow_open_files(count: int) -> bool:
     return True
 
 
+def allow_most_open_files() -> None:
+    """For a host that cannot know yet how many it will need."""
+    for count in (65536, 16384, 4096):
+        with contextlib.suppress(ValueError, OSError):
+            if allow_open_files(count):
+                return
+
+
 class Network:
     """One process's sockets. `refused` is told the key of each client that is turned away."""
 
@@ -79,8 +89,13 @@ class Network:
             socket.bind(f"tcp://{self.place.address}:{port or '*'}")
         return socket, socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
-    def connect(self, kind: int, endpoint: str, server_key: str) -> Socket:
+    def connect(self, kind: int, endpoint: str, server_key: str, watch: int = 0) -> Socket:
+        """`watch` are events for `get_monitor_socket`, which must be asked for before they can happen."""
+        if not endpoint.startswith("ipc://" if self.place.keys is None else "tcp://"):
+            raise ValueError(f"{endpoint} is not on this run's transport")
         socket = self._context.socket(kind)
+        if watch:
+            socket.get_monitor_socket(watch)
         if self.place.keys is not None:
             socket.setsockopt_string(zmq.CURVE_SERVERKEY, server_key)
             socket.setsockopt_string(zmq.CURVE_PUBLICKEY, self.place.keys.public)
@@ -105,6 +120,15 @@ class Network:
             self._gate = ThreadAuthenticator(self._context)
             self._gate.start()
             self._gate.configure_curve_callback("*", self)
+
+
+def readable(socket: Socket) -> bool:
+    return bool(int(socket.getsockopt(zmq.EVENTS)) & zmq.POLLIN)
+
+
+def events_of(monitor: Socket) -> Iterator[int]:
+    while readable(monitor):
+        yield int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
 
 
 def send_frames(socket: Socket, frames: Sequence[bytes | memoryview]) -> None:

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from .errors import InputError, suggest
 
@@ -21,7 +21,7 @@ def at(place: str) -> Iterator[None]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and -1e300 < cast(float, value) < 1e300
 
 
 def number(low: float = 0.0, high: float = math.inf, *, open_low: bool = False, open_high: bool = False) -> Check:

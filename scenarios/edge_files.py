@@ -72,7 +72,9 @@ def _through_networkx(path: Path, kind: str, reading: Reading) -> Graph:
                     attributes.setdefault("weight", graph.graph["edge_default"]["weight"])
         else:
             # As a multigraph, so that an edge listed twice is ours to judge.
-            graph = networkx.parse_gml(text.replace("[", "[ multigraph 1 ", 1) if "multigraph" not in text else text, None)
+            graph = networkx.parse_gml(
+                text.replace("[", "[ multigraph 1 ", 1) if "multigraph" not in text else text, None
+            )
             labels = networkx.get_node_attributes(graph, "label")
             if len(set(labels.values())) == len(graph):
                 graph = networkx.relabel_nodes(graph, labels)

@@ -25,7 +25,9 @@ def read_image(path: Path) -> tuple[Graph, Samples, list[str], tuple[int, int]]:
             else:
                 pixels = np.asarray(image.convert("L" if image.mode in ("1", "L", "LA") else "RGB"), float) / 255
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path}: cannot be read as a PNG or JPEG: {getattr(error, 'strerror', None) or error}") from None
+        raise InputError(
+            f"{path}: cannot be read as a PNG or JPEG: {getattr(error, 'strerror', None) or error}"
+        ) from None
     rows, columns = pixels.shape[:2]
     channels = ["grey"] if pixels.ndim == 2 else ["red", "green", "blue"]
     n, p = rows * columns, len(channels)

@@ -44,8 +44,8 @@ class Origin:
     name: str
     path: Path
     changes: dict[str, Any]
-    #: The source of each file that it names as `file.py:Class`.
-    code: list[str]
+    #: What else decides the problem: by table, the source of a `file.py:Class`; and the digests of sites' samples.
+    code: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Model:
     def fingerprint(self) -> str:
         """Changes whenever anything that decides the optimum does, but for the code of a cost given from Python."""
         costs: list[Cost] = [*self.node_costs, *self.link_costs]
-        plain = [[cost.describe(), cost.options] for cost in costs], self.origin.code if self.origin else []
+        plain = [[cost.describe(), cost.options] for cost in costs], self.origin.code if self.origin else {}
         digest = hashlib.sha256(json.dumps([self.graph.names, plain], default=_plain, sort_keys=True).encode())
         arrays = self.graph.edges, self.graph.weights, *vars(self.samples).values()
         for array in (*arrays, self.node_cost_of, self.link_cost_of):

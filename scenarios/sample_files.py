@@ -131,11 +131,13 @@ def match_names(names: Sequence[str], graph: Graph, path: Path) -> Index:
     for node, name in enumerate(graph.names):
         alike.setdefault(fold(name), []).append(node)
     matched, exact = [], set(found.tolist())
-    for k in np.flatnonzero(found < 0):
+    for k in np.flatnonzero(found < 0).tolist():
         nodes = alike.get(fold(names[k]), [])
         if len(nodes) > 1 or (nodes and nodes[0] in exact):
             like = listing(graph.names[node] for node in nodes)
-            raise InputError(f"{path}: the node {names[k]!r} differs only in case or spacing from {like}; spell it alike")
+            raise InputError(
+                f"{path}: the node {names[k]!r} differs only in case or spacing from {like}; spell it alike"
+            )
         if nodes:
             found[k] = nodes[0]
             matched.append(f"{names[k]!r} as {graph.names[nodes[0]]!r}")

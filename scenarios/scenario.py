@@ -21,7 +21,7 @@ from .problem import Columns, Model, Origin
 from .sample_files import Rows, attach, read_rows, warn_of_twins
 from .settings import checks_of
 from .tables import READING_KEYS, Reading
-from .user_code import load_class
+from .user_code import load_class, read_source
 
 FORMAT = 1
 
@@ -39,7 +39,7 @@ def _label(value: Any) -> str:
 _TABLES = ("graph", "data", "node_cost", "link_cost", "solver", "network")
 _TOP = {"format": _format, "description": checks.text} | dict.fromkeys(_TABLES, checks.table)
 _EDGE_KEYS = READING_KEYS | {"edges": checks.text}
-_SAMPLE_KEYS = READING_KEYS | {
+SAMPLE_KEYS = READING_KEYS | {
     "samples": checks.text,
     "node": checks.text,
     "target": checks.text,
@@ -54,7 +54,7 @@ class Scenario:
 
     def __init__(self, scenario: str | os.PathLike[str], changes: Mapping[str, Any]) -> None:
         name, self.path = locate(scenario)
-        self.origin = Origin(name, self.path.resolve(), dict(changes), [])
+        self.origin = Origin(name, self.path.resolve(), dict(changes), {})
         self.document = read_document(self.path, changes)
         with checks.at(f"{self.path}: "):
             checks.checked(self.document, _TOP)
@@ -85,8 +85,9 @@ class Scenario:
             keys = checks.checked(table, {**known, "kind": checks.text}, "kind")
         file, _, member = keys["kind"].rpartition(":")
         if file:
-            keys["kind"], source = load_class(self.file(name, "kind", file), member)
-            self.origin.code.append(source)
+            path = self.file(name, "kind", file)
+            self.origin.code[name] = read_source(path)
+            keys["kind"] = load_class(path, self.origin.code[name], member)
         return keys
 
     def costs(self) -> tuple[NodeCost, LinkCost]:
@@ -116,7 +117,7 @@ class Scenario:
     def sample_keys(self, *required: str) -> dict[str, Any]:
         table = self.table("data")
         with self.within("data"):
-            return checks.checked(table, _SAMPLE_KEYS, *required)
+            return checks.checked(table, SAMPLE_KEYS, *required)
 
     def rows(self, cost: NodeCost) -> Rows:
         keys = self.sample_keys("samples")

@@ -11,6 +11,11 @@ from .errors import InputError
 MOST_PROCESSES = 4096
 #: Up to this many nodes, each gets its own process unless the user says otherwise.
 MOST_DEFAULT_PROCESSES = 256
+#: The settings that leave the iterates alone, and so may change when a run is resumed.
+RESUMABLE = (
+    *("iterations", "max_iterations", "tolerance", "processes", "barrier_every", "transport", "log_level"),
+    *("max_restarts", "hang_timeout", "host_timeout"),
+)
 _MILLISECONDS = checks.number(0, 3_600_000)
 
 
@@ -71,14 +76,18 @@ class Settings:
     max_restarts: int = _setting(
         5, checks.whole(0), "N", "how often in a row one process is restarted before the run fails"
     )
-    hang_timeout: float = _setting(5.0, checks.positive, "SECONDS", "how long a process may stay stopped")
+    hang_timeout: float = _setting(5.0, checks.number(0.1, 86400), "SECONDS", "how long a process may stay stopped")
+
+    host_timeout: float = _setting(120.0, checks.positive, "SECONDS", "how long another machine may stay silent")
 
     loss: float = _fault(0.0, checks.number(0, 1, open_high=True), "P", "lose each message with probability P")
     activity: float = _fault(1.0, checks.number(0, 1, open_low=True), "P", "wake each node with probability P")
     delay: float = _fault(0.0, _MILLISECONDS, "MS", "delay each message")
     jitter: float = _fault(0.0, _MILLISECONDS, "MS", "delay each message by up to this much more")
     slow: Sequence[tuple[str, float]] = _entries(("NODE", "MS"), "a node takes this much longer over each iteration")
-    node_down: Sequence[tuple[str, int, int]] = _entries(("NODE", "FIRST", "LAST"), "a node is down in these iterations")
+    node_down: Sequence[tuple[str, int, int]] = _entries(
+        ("NODE", "FIRST", "LAST"), "a node is down in these iterations"
+    )
     link_down: Sequence[tuple[str, str, int, int]] = _entries(
         ("NODE", "NODE", "FIRST", "LAST"), "a link is down in these iterations"
     )

@@ -10,9 +10,11 @@ from .errors import InputError, suggest
 from .tables.text import read_bytes, to_utf8
 
 
-def load_class(path: Path, name: str) -> tuple[Any, str]:
-    """The class, and its file's source."""
-    source = to_utf8(read_bytes(path), path).decode()
+def read_source(path: Path) -> str:
+    return to_utf8(read_bytes(path), path).decode()
+
+
+def load_class(path: Path, source: str, name: str) -> Any:
     module = types.ModuleType("netcost_user_cost")
     module.__file__ = str(path.absolute())
     folder = str(path.absolute().parent)
@@ -23,7 +25,9 @@ def load_class(path: Path, name: str) -> tuple[Any, str]:
     try:
         exec(compile(source, module.__file__, "exec"), vars(module))
     except (Exception, SystemExit) as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == module.__file__]
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == module.__file__
+        ]
         line = lines[-1] if lines else getattr(error, "lineno", 1)
         raise InputError(f"{path}, line {line}: {type(error).__name__}: {error}") from None
     finally:
@@ -31,4 +35,4 @@ def load_class(path: Path, name: str) -> tuple[Any, str]:
     if not hasattr(module, name):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise InputError(f"{path}: has no class {name!r}" + (f"; {suggest(name, classes)}" if classes else ""))
-    return getattr(module, name), source
+    return getattr(module, name)

@@ -44,7 +44,9 @@ def network_lasso(random: np.random.Generator) -> None:
     names = [f"{'abc'[i // 20]}{i % 20}" for i in range(60)]
     truth = 2 * random.normal(size=(3, 5))
     rows = [
-        (names[i], *u, u @ truth[i // 20] + 0.1 * random.normal()) for i in range(60) for u in random.normal(size=(3, 5))
+        (names[i], *u, u @ truth[i // 20] + 0.1 * random.normal())
+        for i in range(60)
+        for u in random.normal(size=(3, 5))
     ]
     write("network-lasso", "edges.csv", ["source", "target"], [(names[i], names[j]) for i, j in graph.edges])
     write("network-lasso", "samples.csv", ["node", "u1", "u2", "u3", "u4", "u5", "target"], rows)

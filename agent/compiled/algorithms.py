@@ -110,7 +110,12 @@ class CompiledExactNodes(ExactNodes, Compiled):
 class CompiledLinearizedLinks(LinearizedLinks, Compiled):
     def _choose_link_constants(self) -> None:
         super()._choose_link_constants()
-        self._constants = *self.penalties, frozen(self.z_c[:, :1]), frozen(self.y_c[:, :1]), frozen(1.0 / compact(self.z_inertia))
+        self._constants = (
+            *self.penalties,
+            frozen(self.z_c[:, :1]),
+            frozen(self.y_c[:, :1]),
+            frozen(1.0 / compact(self.z_inertia)),
+        )
 
     def _take_link_gradient(self) -> None:
         s = self.shard

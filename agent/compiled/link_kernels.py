@@ -9,7 +9,14 @@ from ...protocol.messages import Array, Index
 from .tools import Shape, fetch_ahead, inline, kernel, row_of, span, vector
 
 SQUARED, INTERFERENCE, HUBER, NORM, ABSOLUTE, CONSENSUS = range(6)
-CODES = {"squared": SQUARED, "interference": INTERFERENCE, "huber": HUBER, "norm": NORM, "absolute": ABSOLUTE, "consensus": CONSENSUS}
+CODES = {
+    "squared": SQUARED,
+    "interference": INTERFERENCE,
+    "huber": HUBER,
+    "norm": NORM,
+    "absolute": ABSOLUTE,
+    "consensus": CONSENSUS,
+}
 
 #: The cost's code, as a tuple's length so that each gets its own machine code; its delta; each link's
 #: weight; and where each node's links begin.
@@ -64,12 +71,27 @@ def y_slopes(shape: Shape, links: Links, y: Array, z: Array, y_slope: Array) -> 
 
 @kernel
 def linearized(
-    shape: Shape, links: Links, constants: tuple[Array, Array, Array, Array, Array], variables: Variables, y_slope: Array
+    shape: Shape,
+    links: Links,
+    constants: tuple[Array, Array, Array, Array, Array],
+    variables: Variables,
+    y_slope: Array,
 ) -> Totals:
-    (kind, delta, w, bounds), (rho, node_rho, z_c, y_c, z_give), (x, far_end, y, lam, z, mu) = links, constants, variables
+    (kind, delta, w, bounds), (rho, node_rho, z_c, y_c, z_give), (x, far_end, y, lam, z, mu) = (
+        links,
+        constants,
+        variables,
+    )
     code = len(kind) - 1
     p, sign = len(shape), -1.0 if code == INTERFERENCE else 1.0
-    old, new, slopes, d, apart, duals = vector(shape), vector(shape), vector(shape), vector(shape), vector(shape), vector(shape)
+    old, new, slopes, d, apart, duals = (
+        vector(shape),
+        vector(shape),
+        vector(shape),
+        vector(shape),
+        vector(shape),
+        vector(shape),
+    )
     cost = primal = dual = size = force = 0.0
     for i in range(len(y)):
         c = y_c[row_of(y_c, i), 0]
@@ -130,7 +152,13 @@ def _stiffness(shape: Shape, code: int, w: float, delta: float, d: Any, rho: Any
 
 @kernel
 def exact(
-    shape: Shape, links: Links, constants: tuple[Array, Array, Array, Array], variables: Variables, beyond: float, slack: float, scratch: Array
+    shape: Shape,
+    links: Links,
+    constants: tuple[Array, Array, Array, Array],
+    variables: Variables,
+    beyond: float,
+    slack: float,
+    scratch: Array,
 ) -> Totals:
     """Each node stops as soon as its y is settled.
 

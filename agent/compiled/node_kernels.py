@@ -8,7 +8,13 @@ from ...protocol.messages import Array, Index
 from .tools import Shape, fetch_ahead, inline, kernel, row_of, span, vector
 
 LOGISTIC, LEAST_SQUARES, HUBER, POISSON, LOG_UTILITY = range(5)
-CODES = {"logistic": LOGISTIC, "least-squares": LEAST_SQUARES, "huber": HUBER, "poisson": POISSON, "log-utility": LOG_UTILITY}
+CODES = {
+    "logistic": LOGISTIC,
+    "least-squares": LEAST_SQUARES,
+    "huber": HUBER,
+    "poisson": POISSON,
+    "log-utility": LOG_UTILITY,
+}
 
 #: Samples are worked on in blocks that stay in the first-level cache, whatever nodes they belong to.
 BLOCK = 512
@@ -144,7 +150,9 @@ def add_pulls(shape: Shape, node: Index, rho: Array, z: Array, mu: Array, pulls:
 
 
 @kernel
-def x_targets(shape: Shape, node_rho: Array, y: Array, lam: Array, f_slope: Array, pulls: Array, target: Array) -> float:
+def x_targets(
+    shape: Shape, node_rho: Array, y: Array, lam: Array, f_slope: Array, pulls: Array, target: Array
+) -> float:
     """Fills in `Algorithm.x_target` and clears the pulls. Returns the x part of the squared dual residual."""
     dual = 0.0
     for i in span(0, len(y)):

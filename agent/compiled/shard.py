@@ -83,7 +83,12 @@ class CompiledShard(Shard):
         super().__init__(setup, nodes, LINKS[self.link_cost.kind](self.link_cost, weight))
         self.by_node = CompiledSegments(layout.degree)
         w = frozen((weight[:1] if (weight == weight[:1]).all() else weight)[:, None])
-        self.link_data = (0,) * (1 + link_kernels.CODES[self.link_cost.kind]), self.link_cost.delta, w, self.by_node.bounds
+        self.link_data = (
+            (0,) * (1 + link_kernels.CODES[self.link_cost.kind]),
+            self.link_cost.delta,
+            w,
+            self.by_node.bounds,
+        )
         self.routes = routes = BoundaryRoutes(layout, number)
         owner = self.by_node.spread(np.arange(len(layout.nodes)))
         #: The node that each outgoing row comes from, and that each arriving row is for.

@@ -45,7 +45,7 @@ def _stack(typing_context: Any, shape: Any) -> Any:
 
 
 #: A vector on the stack, which the compiler can keep in registers.
-vector: Callable[[Shape], Array] = intrinsic(_stack)
+vector: Callable[[Shape], Array] = cast(Any, intrinsic(_stack))
 
 
 def _fetch(typing_context: Any, array: Any, offset: Any) -> Any:
@@ -59,13 +59,14 @@ def _fetch(typing_context: Any, array: Any, offset: Any) -> Any:
     return numba.void(array, numba.int64), build
 
 
-_prefetch: Callable[[Array, Any], None] = intrinsic(_fetch)
+_prefetch: Callable[[Array, Any], None] = cast(Any, intrinsic(_fetch))
 
 
 @inline
 def fetch_ahead(array: Array, width: int, rows: Index, e: Any) -> None:
     """Neighbours lie anywhere in memory, so ask for a later link's row now. Asking past the end is harmless."""
-    start = width * rows[min(np.int64(e) + _AHEAD, len(rows) - 1)]
+    later: Any = np.int64(e) + _AHEAD
+    start = width * rows[min(later, len(rows) - 1)]
     _prefetch(array, start)
     _prefetch(array, start + width - 1)
 
@@ -83,7 +84,7 @@ def row_of(array: Array, row: Any) -> Any:
 
 
 def shape_of(array: NDArray[Any]) -> Shape:
-    return (0,) * array.shape[-1]
+    return (0,) * int(array.shape[-1])
 
 
 def frozen(array: NDArray[Any] | float) -> Any:

@@ -96,7 +96,7 @@ def _faults(subject: Subject) -> Iterator[str]:
         change = slope - subject.gradient(b)
         seen = np.sqrt(dots(change, change) / dots(a - b, a - b))
         for row, place in where(seen > subject.lipschitz * (1 + 1e-6)):
-            yield f"the lipschitz of {place} is {subject.lipschitz[row]:.6g}, but its gradient changes by {seen[row]:.6g}"
+            yield f"the lipschitz of {place} is {subject.lipschitz[row]:.6g}, but must be at least {seen[row]:.6g}"
     for _, place in where(subject.value((a + b) / 2) > (at_a + at_b) / 2 + slack):
         yield f"{place} {NOT_CONVEX}"
     if subject.prox:

@@ -110,7 +110,7 @@ class Theory:
 
     @property
     def M(self) -> float:
-        return self.L * math.sqrt(self.K**2 + self.K) if self.L < math.inf else math.inf
+        return self.L * math.sqrt(self.K**2 + self.K) if math.inf > self.L else math.inf
 
     @property
     def Gamma(self) -> float:

@@ -52,7 +52,9 @@ def _theory_in_words(report: dict[str, Any]) -> dict[str, str]:
         if "delta" in theorem:
             text += f"; δ = {theorem['delta']:.3g} at c = {theorem['c']:.6g}"
         if report["c"] is not None:
-            text += f"; your c = {report['c']:.6g} is " + ("enough" if theorem["met"] else "lower, which may still work")
+            text += f"; your c = {report['c']:.6g} is " + (
+                "enough" if theorem["met"] else "lower, which may still work"
+            )
         lines[f"Theorem {number}"] = text
     return lines
 
@@ -75,7 +77,9 @@ def sweep(options: Namespace) -> int:
     status_line("")
     rows = rows_of(done)
     header = list(rows[0])[:-1]
-    cells = [[f"{row[name]:.7g}" if isinstance(row[name], float) else str(row[name]) for name in header] for row in rows]
+    cells = [
+        [f"{row[name]:.7g}" if isinstance(row[name], float) else str(row[name]) for name in header] for row in rows
+    ]
     show_table([[done.key, *header[1:]], *cells])
     last = done.trials[-1].result
     assert last.directory is not None

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..scenarios import checks
 from ..scenarios.errors import InputError, suggest
-from ..scenarios.settings import Settings
+from ..scenarios.settings import RESUMABLE, Settings
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,7 +78,9 @@ def _add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None 
         if isinstance(default, bool):
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=about["help"])
         elif isinstance(default, tuple):
-            group.add_argument(flag, action="append", nargs=len(about["metavar"]), metavar=about["metavar"], help=about["help"])
+            group.add_argument(
+                flag, action="append", nargs=len(about["metavar"]), metavar=about["metavar"], help=about["help"]
+            )
         else:
             told = f" (default: {default})" if default and only is None else ""
             group.add_argument(flag, type=value_of, metavar=about["metavar"], help=about["help"] + told)
@@ -97,13 +99,56 @@ def _add_out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
 
 
+def _add_mpi(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--mpi", action="store_true", help="spread the nodes over the ranks of mpiexec or srun")
+    parser.add_argument("--bind", metavar="ADDRESS", help="with --mpi: the address, subnet or interface to listen on")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", metavar="NAME", help="the code page of the samples, if they are not Unicode")
+    parser.add_argument("--decimal", metavar="MARK", help="the decimal mark of the samples, if that is ambiguous")
+
+
+def _add_sites(add: Callable[..., argparse.ArgumentParser]) -> None:
+    serve = add("serve", "sites", "coordinate a run whose samples stay at their sites")
+    _add_scenario(serve)
+    serve.add_argument("--key", type=Path, required=True, metavar="FILE", help="the coordinator's secret key")
+    serve.add_argument(
+        "--allow", type=Path, required=True, nargs="+", action="extend", metavar="FILE", help="the sites' public keys"
+    )
+    serve.add_argument("--bind", default="127.0.0.1", metavar="ADDRESS[:PORT]", help="default: 127.0.0.1:7411")
+    serve.add_argument("--unlinked", nargs="+", default=[], metavar="NODE", help="nodes that no edge names")
+    serve.add_argument("--resume", action="store_true", help="go on with the run in --out")
+    _add_out(serve)
+    _add_settings(serve)
+
+    join = add("join", "sites", "run some nodes of a served run, from samples that stay on this machine")
+    join.add_argument("address", metavar="ADDRESS[:PORT]", help="where the coordinator listens")
+    join.add_argument("--samples", type=Path, required=True, metavar="FILE", help="this site's samples")
+    join.add_argument(
+        "--nodes", nargs="+", metavar="NODE", help="this site's nodes (default: all that its samples name)"
+    )
+    join.add_argument("--key", type=Path, required=True, metavar="FILE", help="this site's secret key")
+    join.add_argument("--coordinator", type=Path, required=True, metavar="FILE", help="the coordinator's public key")
+    join.add_argument("--bind", metavar="ADDRESS", help="where nodes listen (default: on the way to the coordinator)")
+    join.add_argument("--cost", action="append", default=[], metavar="FILE.py:CLASS", help="this site's copy of a cost")
+    _add_reading(join)
+    _add_out(join)
+    _add_settings(join, only=["processes", "host_timeout"])
+
+    keys = add("keys", "sites", "make a key pair for serve or join")
+    keys.add_argument("name", metavar="NAME", type=Path, help="writes NAME.key and NAME.pub")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="netcost", description="Minimize node costs plus link costs over a graph.")
     parser.add_argument("--version", action="version", version=f"netcost {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True, parser_class=_Command)
 
     def add(name: str, module: str, about: str, on_run: bool = False) -> argparse.ArgumentParser:
-        command: argparse.ArgumentParser = commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}.")
+        command: argparse.ArgumentParser = commands.add_parser(
+            name, help=about, description=f"{about[0].upper()}{about[1:]}."
+        )
         command.set_defaults(handler=f"{module}:{name}")
         if on_run:
             command.add_argument("run", metavar="RUN", type=Path, help="a run directory")
@@ -112,7 +157,13 @@ def build_parser() -> argparse.ArgumentParser:
     run = add("run", "running", "solve a scenario on a cluster of processes")
     _add_scenario(run, default="us-income")
     _add_out(run)
+    _add_mpi(run)
     _add_settings(run)
+
+    resume = add("resume", "running", "go on with a run from its last checkpoint, or extend it", on_run=True)
+    resume.add_argument("--scenario", metavar="FILE", help="where its scenario is now, if that has moved")
+    _add_mpi(resume)
+    _add_settings(resume, only=RESUMABLE)
 
     status = add("status", "inspecting", "show how a run is doing, or how it ended", on_run=True)
     status.add_argument("--json", action="store_true", help="print JSON")
@@ -148,14 +199,14 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("samples", metavar="SAMPLES", type=Path, help="a table with the scenario's columns")
     predict.add_argument("--out", type=Path, metavar="FILE", help="write CSV there (default: standard output)")
     predict.add_argument("--overwrite", action="store_true", help="replace FILE")
-    predict.add_argument("--encoding", metavar="NAME", help="the code page of SAMPLES, if it is not Unicode")
-    predict.add_argument("--decimal", metavar="MARK", help="the decimal mark of SAMPLES, if that is ambiguous")
+    _add_reading(predict)
 
     reproduce = add("reproduce", "publishing", "run the paper's four studies, and write their figures and verdicts")
     reproduce.add_argument("--seeds", type=int, default=10, metavar="N", help="for the verdicts (default: 10)")
     _add_out(reproduce)
     _add_settings(reproduce, only=["processes"])
 
+    _add_sites(add)
     add("scenarios", "examples", "list the bundled scenarios")
 
     init = add("init", "examples", "write an example to edit")

@@ -54,8 +54,8 @@ def reproduce(options: Namespace) -> int:
         data = {}
         for series in SERIES:
             watch = functools.partial(_display, f"seed {seed + 1} of {count}, {series.name}")
-            where = (processes, folder / "runs") if seed == 0 else (0, None)
-            data[series.name] = run_series(series, seed, *where, watch)
+            used, out = (processes, folder / "runs") if seed == 0 else (0, None)
+            data[series.name] = run_series(series, seed, used, out, watch)
         seeds.append(data)
     status_line("")
     verdicts = write_reproduction(folder, seeds, on_clusters=processes is None)

@@ -1,11 +1,16 @@
 """The commands that lead a run."""
 
 from argparse import Namespace
+from collections.abc import Callable
 
 from ..api import run_model
 from ..coordinator.directory import new_folder, summary
 from ..coordinator.outcome import Status
+from ..coordinator.session import Venue
+from ..coordinator.stored import StoredRun
 from ..result import Result
+from ..resuming import resume_run
+from ..scenarios.errors import InputError
 from ..scenarios.scenario import Scenario
 from ..scenarios.settings import make_settings
 from ..wording import facts
@@ -15,12 +20,39 @@ from .terminal import command, show, status_line, tell, tell_traceback
 
 
 def run(options: Namespace) -> int:
-    flags = settings_of(options)
-    scenario = Scenario(options.scenario, changes_of(options))
-    settings = make_settings(scenario.settings, flags)
-    display = Display(settings)
-    out = options.out or (lambda: new_folder(scenario.origin.name))
-    return conclude(run_model(scenario.model(), settings, display, out, options.overwrite))
+    def lead(venue: Venue) -> Result:
+        flags = settings_of(options)
+        scenario = Scenario(options.scenario, changes_of(options))
+        settings = make_settings(scenario.settings, flags)
+        out = options.out or (lambda: new_folder(scenario.origin.name))
+        return run_model(scenario.model(), settings, Display(settings), out, options.overwrite, venue=venue)
+
+    return _at_venue(options, lead)
+
+
+def resume(options: Namespace) -> int:
+    def lead(venue: Venue) -> Result:
+        stored = StoredRun(options.run)
+        changes = (stored.about["scenario"] or {}).get("changes", {})
+        model = Scenario(options.scenario, changes).model() if options.scenario else None
+        return resume_run(stored, model, settings_of(options), Display, venue)
+
+    return _at_venue(options, lead)
+
+
+def _at_venue(options: Namespace, lead: Callable[[Venue], Result]) -> int:
+    if not options.mpi:
+        if options.bind:
+            raise InputError("--bind is for --mpi; on one machine, nothing listens beyond loopback")
+        return conclude(lead(Venue()))
+    from ..coordinator.hosts.mpi import Job
+
+    job = Job(options.bind)
+    if job.rank:
+        job.follow()
+        return 0
+    with job.leading():
+        return conclude(lead(job))
 
 
 def exit_code(status: Status) -> int:
@@ -35,7 +67,10 @@ def conclude(result: Result) -> int:
     folder = result.directory
     assert folder is not None
     lines = facts(summary(result._outcome, result._settings))
-    lines["results"] = str(folder / ("solution.png" if result._model.image else "solution.csv"))
+    if result.iterations:
+        lines["results"] = str(folder / ("solution.png" if result._model.image else "solution.csv"))
     lines["logs"] = f"{folder / 'logs'}, or: {command('logs', folder)} [NODE]"
+    if result.status == Status.INTERRUPTED and not (result._model.origin and "sites" in result._model.origin.code):
+        lines["go on"] = command("resume", folder)
     show(lines)
     return exit_code(result.status)

@@ -47,11 +47,10 @@ def lay_out(count: int, edges: Index) -> Array:
 
 def draw_graph(axes: Axes, places: Array, edges: Index, values: Array | None = None) -> Any:
     lines = places[edges[:: 1 + len(edges) // _MOST_EDGES]]
-    axes.add_collection(LineCollection(list(lines), colors="#aab2c0", linewidths=0.6, rasterized=len(lines) > 400))
+    axes.add_collection(LineCollection(list(lines), colors="#7d8798", linewidths=0.6, rasterized=len(lines) > 400))
     colour: Any = {"color": COLOURS[0]} if values is None else {"c": values, "cmap": "viridis"}
-    area = np.clip(3000 / len(places), 12, 70)
+    area = np.clip(2000 / len(places), 12, 40)
     dots = axes.scatter(places[:, 0], places[:, 1], s=area, zorder=2, rasterized=len(places) > 100, **colour)
-    axes.set_aspect("equal", "datalim")
     axes.margins(0.08)
     axes.set_axis_off()
     return dots
@@ -63,7 +62,7 @@ def draw_solution(graph: Graph, x: Array, coordinates: Sequence[str]) -> Figure:
     places, partial = lay_out(len(nodes), edges), len(nodes) < len(graph.names)
     count = len(shown) * (1 + partial)
     columns = 2 if count in (2, 4) else 3
-    figure, axes = panels(count, columns, (min(5.7, 11.4 / min(count, columns)), 3.6))
+    figure, axes = panels(count, columns, (min(5.7, 11.4 / min(count, columns)), 4.2))
     for k, name in enumerate(shown):
         values = np.clip(x[:, k], -1e100, 1e100)
         figure.colorbar(draw_graph(axes[k], places, edges, values[nodes]), ax=axes[k], shrink=0.8)
@@ -74,7 +73,7 @@ def draw_solution(graph: Graph, x: Array, coordinates: Sequence[str]) -> Figure:
         if partial:
             low, high = np.nanmin(values), np.nanmax(values)
             margin = 1e-6 * max(abs(low), abs(high)) or 1.0
-            axes[len(shown) + k].hist(values, 60, (low - margin, high + margin), color=COLOURS[0])
+            axes[len(shown) + k].hist(values, bins=60, range=(low - margin, high + margin), color=COLOURS[0])
             axes[len(shown) + k].set(xlabel=plain(name), ylabel="nodes")
     return figure
 

@@ -61,7 +61,10 @@ def curve(axes: Axes, values: Array, number: int, label: object = None, log: boo
     at = np.unique(np.concatenate(list(spacings)).round().astype(int))[: len(values)]
     shown = values[at - 1]
     shown = np.where((np.abs(shown) < 1e100) & ((shown > 0) | (not log)), shown, np.nan)
-    line = {"linestyle": "-" if number < len(COLOURS) else "--", "marker": "o" if len(values) == 1 else None} | style
+    line: dict[str, Any] = {
+        "linestyle": "-" if number < len(COLOURS) else "--",
+        "marker": "o" if len(values) == 1 else None,
+    } | style
     axes.plot(at, shown, color=COLOURS[number % len(COLOURS)], label=None if label is None else plain(label), **line)
     if log and np.isfinite(shown).any():
         axes.set_yscale("log")
@@ -100,7 +103,12 @@ def draw_convergence(runs: Mapping[str, Metrics]) -> Figure:
 
 
 def draw_traffic(runs: Mapping[str, Metrics]) -> Figure:
-    titles = {"messages": "Messages sent", "bytes": "Bytes sent", "lost": "Link messages lost", "bytes_saved": "Bytes saved"}
+    titles = {
+        "messages": "Messages sent",
+        "bytes": "Bytes sent",
+        "lost": "Link messages lost",
+        "bytes_saved": "Bytes saved",
+    }
     shown = [name for name in titles if any(np.any(metrics.get(name, 0)) for metrics in runs.values())]
     figure, axes = panels(len(shown), 4, (min(3.8, 11.4 / len(shown)), 2.8))
     for name, each in zip(shown, axes, strict=True):

@@ -19,6 +19,8 @@ img { max-width: 100%; height: auto } .scroll { overflow-x: auto }
 table { border-collapse: collapse; margin: .6em 0 }
 th, td { text-align: left; vertical-align: top; padding: .25em 1.2em .25em 0; border-bottom: 1px solid #eceff4 }
 pre { background: #f5f7fa; padding: .6em; overflow-x: auto; font-size: 12px } summary { cursor: pointer }
+.logs { display: grid; grid-template-columns: repeat(auto-fill, minmax(11em, 1fr)) }
+.logs [open] { grid-column: 1 / -1 }
 .good { color: #11703a; font-weight: 600 } .bad { color: #b3261e; font-weight: 600 }
 .mixed { color: #8a5a00; font-weight: 600 }
 """
@@ -41,7 +43,9 @@ def tag(name: str, *content: object, css: str = "") -> Html:
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Html:
     head = [tag("tr", *(tag("th", cell) for cell in header))] if header else []
-    return tag("div", tag("table", *head, *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows)), css="scroll")
+    return tag(
+        "div", tag("table", *head, *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows)), css="scroll"
+    )
 
 
 def picture(figure: Figure, description: str) -> Html:

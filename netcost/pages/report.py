@@ -49,8 +49,12 @@ class Report:
             columns.append(lines | ({"cause": result["message"]} if result["message"] else {}))
             settings.append({name: "default" if value is None else value for name, value in result["settings"].items()})
         # What tells the runs apart, and what a reader always wants, stand in the open.
-        chief = {"algorithm", "rho", "c"} | {name for name in settings[0] if any(s.get(name) != settings[0][name] for s in settings)}
-        yield self._side_by_side([c | {k: v for k, v in s.items() if k in chief} for c, s in zip(columns, settings, strict=True)])
+        chief = {"algorithm", "rho", "c"} | {
+            name for name in settings[0] if any(s.get(name) != settings[0][name] for s in settings)
+        }
+        yield self._side_by_side(
+            [c | {k: v for k, v in s.items() if k in chief} for c, s in zip(columns, settings, strict=True)]
+        )
         yield tag("details", tag("summary", "All settings"), self._side_by_side(settings))
 
     def _curves(self) -> Iterator[Html]:
@@ -62,7 +66,9 @@ class Report:
             return
         yield self._figure("convergence", figures.draw_convergence(metrics))
         yield tag("h2", "Traffic")
-        if any(np.any(columns.get(name, 0)) for columns in metrics.values() for name in ("messages", "lost", "bytes_saved")):
+        if any(
+            np.any(columns.get(name, 0)) for columns in metrics.values() for name in ("messages", "lost", "bytes_saved")
+        ):
             yield self._figure("traffic", figures.draw_traffic(metrics))
         else:
             yield tag("p", "No message passed between processes.")
@@ -89,21 +95,30 @@ class Report:
             return
         yield self._figure(name, drawings.draw_solution(run.graph, x, coordinates))
         if len(x) > drawings.MOST_NODES:
-            yield tag("p", f"The drawing shows the {drawings.MOST_NODES} nodes nearest to the best-connected one. "
-                      f"The histograms count all {len(x):,}.")
+            yield tag(
+                "p",
+                f"The drawing shows the {drawings.MOST_NODES} nodes nearest to the best-connected one. "
+                f"The histograms count all {len(x):,}.",
+            )
         if len(coordinates) > drawings.MOST_COORDINATES:
             yield tag("p", f"These are the first {drawings.MOST_COORDINATES} of {len(coordinates)} coordinates.")
 
 
 def _logs(run: StoredRun, most: int) -> Iterator[Html]:
-    tails = [tail for path in run.log_files() if (tail := LogReader().read([path], last_bytes=1 << 16)[-_RECENT_LINES:])]
+    tails = [
+        tail for path in run.log_files() if (tail := LogReader().read([path], last_bytes=1 << 16)[-_RECENT_LINES:])
+    ]
 
     def troubled(tail: list[dict[str, Any]]) -> bool:
         return any(record["level"] in ("warning", "error") for record in tail)
 
+    entries = []
     for tail in sorted(tails, key=lambda tail: not troubled(tail))[:most]:
-        lines = [f"{record['level']:<7} {record['iteration']:>5}  {log_text(record)}"[:_LONGEST_LINE] for record in tail]
+        lines = [
+            f"{record['level']:<7} {record['iteration']:>5}  {log_text(record)}"[:_LONGEST_LINE] for record in tail
+        ]
         title = tag("summary", tail[-1]["node"], css="bad" if troubled(tail) else "")
-        yield tag("details", title, tag("pre", "\n".join(lines)))
+        entries.append(tag("details", title, tag("pre", "\n".join(lines))))
+    yield tag("div", *entries, css="logs")
     if len(tails) > most:
         yield tag("p", f"{len(tails) - most:,} more are in the run directory; `netcost logs` shows them.")

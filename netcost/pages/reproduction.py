@@ -24,7 +24,7 @@ _MOODS = {"held": "good", "did not hold": "bad"}
 def _draw_errors(data: Data, names: Sequence[str]) -> Figure:
     """With many curves, `auto` gets a panel beside the paper's settings. Otherwise it is a dashed line among them."""
     titles = {series.name: series.title for series in SERIES}
-    figure, axes = figures.panels(2, size=(5.0, 3.6))
+    figure, axes = figures.panels(2, size=(5.4, 4.0))
     for each, name in zip(axes, names, strict=False):
         each.set_title(titles[name])
         labels = list(data[name])
@@ -38,7 +38,7 @@ def _draw_errors(data: Data, names: Sequence[str]) -> Figure:
         axes[1].set_title("auto ρ and c")
     for each in axes:
         each.set(ylabel="relative error", ylim=(1e-10, 1e2 if "c" in names else 2))
-        each.legend(frameon=False, fontsize=9)
+        each.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3, frameon=False, fontsize=9)
     return figure
 
 
@@ -48,7 +48,9 @@ def _draw_graphs(data: Data) -> Figure:
     turn = np.linspace(0, 2 * np.pi, 20, endpoint=False)
     for each, (label, graph) in zip(axes, graphs.items(), strict=True):
         places = np.column_stack([np.sin(turn), np.cos(turn)])
-        drawings.draw_graph(each, drawings.lay_out(20, graph.edges) if label == "star" else places, graph.edges)
+        places[0] *= label != "star"
+        drawings.draw_graph(each, places, graph.edges)
+        each.set_aspect("equal")
         each.set_title(label)
     return figure
 

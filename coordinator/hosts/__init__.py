@@ -1,0 +1,1 @@
+"""Runs across machines: the ranks of an MPI job, or sites that keep their own samples."""
