@@ -133,7 +133,7 @@ class CustomLinks(Links):
 
     def respond(self, y: Array, v: Array, rho: Array, slope: Array) -> Response:
         """A step of an inner ADMM, in which the link has its own copy of y: any convex g will do."""
-        centre = y - slope / rho
+        centre = y + slope / rho
         copy, z = self._prox(centre, v, rho, y)
         new_slope = rho * (centre - copy)
         return Response(z, new_slope, 2.0 * new_slope - slope, rho)

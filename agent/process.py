@@ -22,7 +22,7 @@ _GLANCE_MS = 250
 _OVERSIZE_BYTES = 1 << 20
 _REFUSALS_LOGGED = 100
 # Without the Python wrapper around it, which only adds options that we do not use.
-_send: Callable[[Socket, bytes, int, bool], object] = zmq.backend.Socket.send
+_send: Callable[..., object] = zmq.backend.Socket.send
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     about = {"format": FORMAT, "steering": asdict(checkpoint.steering), "state": sorted(checkpoint.state)}
     arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8), "sums": checkpoint.sums}
     with replacing(path, durable=True) as file:
-        np.savez(file, **arrays, **checkpoint.state)
+        np.savez(file, **arrays | checkpoint.state)
     # Later ones can only be the damaged ones that a resumed run passed over.
     kept = [other for other in _newest_first(folder) if other <= path][:_KEPT]
     for other in set(_newest_first(folder)) - set(kept):

@@ -1,5 +1,6 @@
 """Users' own costs: from Python and from a scenario, solved and checked."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -138,7 +139,7 @@ def test_check_finds_a_wrong_gradient(own):
 
 def test_an_exception_comes_back_with_its_node_and_traceback(own):
     told = cli("run", *own, "--set=node_cost.options.breaks=east", "--out", "run", code=1).stderr
-    assert "node 'east' failed" in told and 'own.py", line 19, in gradient' in told and "on purpose" in told
+    assert "node 'east' failed" in told and re.search(r'own.py", line \d+, in gradient', told) and "on purpose" in told
     assert read_json("run/result.json")["restarts"] == 0
 
 

@@ -1,5 +1,6 @@
 """Real iterates obey the paper's Proposition 1 and Theorem 2, with the constants that `check` reports."""
 
+import itertools
 import json
 
 import networkx as nx
@@ -69,7 +70,7 @@ def test_proposition_1(drawn, rho, share):
     c, L, M = share * report["theorem_1"]["c_bound"], report["L"], report["M"]
     norm, drop = (c / 2, (rho + c) / 2, 1 / (2 * rho)), (c / 2 - L / 4, (c - rho) / 2 - M / 4, 1 / (4 * rho))
     found = iterates(problem, best, rho=rho, c=c)
-    for now, then in zip(found, found[1:], strict=False):
+    for now, then in itertools.pairwise(found):
         before = weighted(now, best, norm)
         assert weighted(then, best, norm) <= before - weighted(now, then, drop) + 1e-10 * before
 

@@ -108,6 +108,14 @@ class CompiledExactNodes(ExactNodes, Compiled):
 
 
 class CompiledLinearizedLinks(LinearizedLinks, Compiled):
+    def __init__(self, shard: CompiledShard, tuning: Tuning, memory: dict[str, Array]) -> None:
+        super().__init__(shard, tuning, memory)
+        # The update's own sum rounds differently from one made afresh, so checkpoints keep it.
+        self.y_slope = memory.get("y_slope", self.y_slope)
+
+    def memory(self) -> dict[str, Array]:
+        return super().memory() | {"y_slope": self.y_slope}
+
     def _choose_link_constants(self) -> None:
         super()._choose_link_constants()
         self._constants = (

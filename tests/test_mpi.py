@@ -1,0 +1,110 @@
+"""Runs under MPICH: on loopback, and across network namespaces that the test makes."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import psutil
+import pytest
+from support import ISLANDS, Background, cli, reach, read_json, records, same_files, wait_for
+from test_own_costs import OWN_LOGISTIC
+
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+LOCAL = (MPIEXEC, "-launcher", "fork", "-iface", "lo", "-n", "3")
+RUN = ("run", ISLANDS, "--iterations", 200)
+
+
+@pytest.fixture(autouse=True)
+def over_tcp(monkeypatch):
+    monkeypatch.setenv("FI_PROVIDER", "tcp")
+    monkeypatch.setenv("FI_TCP_IFACE", "lo")
+
+
+def test_ranks_share_the_nodes_and_a_killed_one_is_recovered():
+    cli(*RUN, "--out", "calm")
+    with Background(*RUN, "--delay", 4, "--mpi", "--out", "run", before=LOCAL) as run:
+        cluster = reach("run", 20)
+        assert len({psutil.Process(pid).ppid() for pid in cluster["nodes"].values()}) == 3
+        assert all(process["endpoint"].startswith("tcp://127.0.0.1:") for process in cluster["processes"])
+        os.kill(cluster["nodes"]["west"], signal.SIGKILL)
+        run.ends()
+    assert same_files("run", "calm") and read_json("run/result.json")["restarts"] == 1
+    assert len({record["node"] for record in records("run", "node-*") if record["event"] == "exit"}) == 7
+
+
+def test_resume_after_a_lost_rank(monkeypatch, tmp_path):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))  # killed ranks cannot remove their folders of logs
+    cli(*RUN, "--out", "calm")
+    with Background(*RUN, "--delay", 4, "--mpi", "--out", "run", before=LOCAL) as run:
+        wait_for(lambda: list(Path("run").glob("checkpoints/*.npz")), "a checkpoint")
+        psutil.Process(reach("run", 1)["nodes"]["alone"]).parent().parent().kill()
+        assert run.process.wait(100) != 0
+    cli("resume", "run", "--mpi", before=(*LOCAL[:-1], "2"))
+    assert same_files("run", "calm")
+
+
+def test_a_users_cost_reaches_every_rank(tmp_path):
+    Path("own.py").write_text(OWN_LOGISTIC)
+    flags = ("run", ISLANDS, f"--set=node_cost.kind={tmp_path}/own.py:Logistic", "--iterations", 10)
+    cli(*flags, "--out", "calm", "--processes", 0)
+    cli(*flags, "--out", "run", "--mpi", "--bind", "lo", "--processes", 3, before=LOCAL)
+    assert same_files("run", "calm", ["solution.csv"])
+
+
+def test_bad_input_ends_every_rank_with_one_message():
+    assert cli("run", "missing.toml", "--mpi", before=LOCAL, code=2).stderr.count("no such file") == 1
+
+
+def ip(*arguments):
+    subprocess.run(["ip", *arguments], check=True, capture_output=True)
+
+
+@pytest.fixture
+def three_hosts():
+    """Namespaces on a bridge in a fourth, so that nothing touches this machine's own network."""
+    if shutil.which("ip") is None:
+        pytest.skip("network namespaces need the ip command, from iproute2")
+    prefix = f"nc{uuid.uuid4().hex[:6]}"
+    with contextlib.ExitStack() as stack:
+        try:
+            for name in ("switch", "1", "2", "3"):
+                ip("netns", "add", prefix + name)
+                stack.callback(ip, "netns", "delete", prefix + name)
+            switch = ("-n", prefix + "switch", "link")
+            ip(*switch, "add", "bridge0", "up", "type", "bridge")
+            for k in "123":
+                ip(*switch, "add", f"port{k}", "type", "veth", "peer", "name", "wire", "netns", prefix + k)
+                ip(*switch, "set", f"port{k}", "master", "bridge0", "up")
+                ip("-n", prefix + k, "address", "add", f"10.77.0.{k}/24", "dev", "wire")
+                for device in ("lo", "wire"):
+                    ip("-n", prefix + k, "link", "set", device, "up")
+        except subprocess.CalledProcessError as error:
+            pytest.skip(f"network namespaces cannot be made here: {error.stderr.decode().strip()}")
+        yield prefix
+
+
+def test_a_link_that_is_cut_and_restored(three_hosts, monkeypatch):
+    monkeypatch.setenv("FI_TCP_IFACE", "wire")
+    enter = Path("enter").absolute()
+    enter.write_text(f'#!/bin/sh\nhost=$1; shift\nexec ip netns exec {three_hosts}${{host##*.}} sh -c "$*"\n')
+    enter.chmod(0o755)
+    mpiexec = ("ip", "netns", "exec", three_hosts + "1", MPIEXEC, "-launcher", "rsh", "-launcher-exec", enter)
+    hosts = ("-localhost", "10.77.0.1", "-hosts", "10.77.0.1,10.77.0.2,10.77.0.3", "-n", "3")
+    cli(*RUN, "--out", "calm")
+    with Background(
+        *RUN, "--delay", 2, "--mpi", "--bind", "10.77.0.0/24", "--out", "run", before=mpiexec + hosts
+    ) as run:
+        endpoints = [process["endpoint"] for process in reach("run", 20)["processes"]]
+        assert {endpoint.split(":")[1] for endpoint in endpoints} == {f"//10.77.0.{k}" for k in "123"}
+        ip("-n", three_hosts + "switch", "link", "set", "port2", "nomaster")
+        run.says("is silent")
+        time.sleep(1)
+        ip("-n", three_hosts + "switch", "link", "set", "port2", "master", "bridge0")
+        run.ends()
+    assert same_files("run", "calm") and len(list(Path("run/logs").iterdir())) == 8

@@ -1,0 +1,240 @@
+"""Runs across sites, and what keeps strangers out. Everything is on loopback."""
+
+import contextlib
+import re
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import msgpack
+import psutil
+import pytest
+import zmq
+from support import ISLANDS, Background, cli, reach, read_json, read_rows, read_solution, records, wait_for
+from test_own_costs import OWN_LOGISTIC
+
+from netcost.coordinator.hosts.keys import write_keys
+from netcost.protocol import codec
+from netcost.protocol import messages as m
+
+NORTH, SOUTH = ["hub", "007", "east"], ["7", "relay", "west", "alone"]
+SLOWLY = ("--iterations", 150, "--delay", 4)
+
+
+@pytest.fixture
+def stack():
+    """Keys, a scenario whose samples file is not there, and each site's own samples."""
+    for name in ("boss", "north", "south", "stranger"):
+        write_keys(Path(name))
+    for name in ("scenario.toml", "edges.csv"):
+        Path(name).write_text(ISLANDS.with_name(name).read_text())
+    header, *lines = ISLANDS.with_name("samples.csv").read_text().splitlines(True)
+    for site, nodes in (("north", NORTH), ("south", SOUTH)):
+        Path(f"{site}.csv").write_text(header + "".join(line for line in lines if line.split(",")[0] in nodes))
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+def serve(stack, *flags, **keywords):
+    keys = ("--key", "boss.key", "--allow", "north.pub", "south.pub", "--bind", "127.0.0.1:0")
+    server = stack.enter_context(
+        Background("serve", "scenario.toml", *keys, "--unlinked", "alone", "--out", "run", *flags, **keywords)
+    )
+    server.says("waiting for 7 of 7")
+    return server, re.search(r"tcp://(\S+)", server.output)[1]
+
+
+def joining(address, site, *flags):
+    given = ("--key", f"{site}.key", "--coordinator", "boss.pub", "--samples", f"{site}.csv")
+    return "join", address, *given, "--nodes", *(NORTH if site == "north" else SOUTH), *flags
+
+
+def both(stack, address, *flags, **keywords):
+    return [
+        stack.enter_context(Background(*joining(address, s, "--out", s, *flags), **keywords))
+        for s in ("north", "south")
+    ]
+
+
+def assert_as_on_one_machine(*flags):
+    cli("run", ISLANDS, "--processes", 0, "--out", "calm", *flags)
+    assert read_rows("run/solution.csv") == read_rows("calm/solution.csv")
+
+
+# Every process records whatever it hands to ZeroMQ, before it is encrypted.
+RECORDER = """
+import os, zmq
+from netcost.protocol import codec
+def recording(encode):
+    def encoded(*arguments):
+        frames = encode(*arguments)
+        with open(f"{folder}/{{os.getpid()}}.traffic", "ab") as file:
+            file.writelines([frames] if isinstance(frames, bytes) else frames)
+        return frames
+    return encoded
+codec.encode_exchange, codec.encode_control = recording(codec.encode_exchange), recording(codec.encode_control)
+"""
+
+
+def recorded(folder, monkeypatch):
+    folder.mkdir()
+    (folder / "sitecustomize.py").write_text(RECORDER.format(folder=folder))
+    monkeypatch.setenv("PYTHONPATH", str(folder))
+    return lambda: b"".join(path.read_bytes() for path in folder.glob("*.traffic"))
+
+
+def test_the_answer_is_the_same_and_samples_never_leave_their_site(stack, tmp_path, monkeypatch):
+    marked = "0.4912345678"
+    Path("north.csv").write_text(Path("north.csv").read_text().replace("hub,0.49,", f"hub,{marked},"))
+    Path("all.csv").write_text(Path("north.csv").read_text() + Path("south.csv").read_text().split("\n", 1)[1])
+    rows = [struct.pack("<2d", float(row["u0"]), float(row["u1"])) for row in read_rows("all.csv")]
+    secrets = [*rows, marked.encode(), *(struct.pack(f"{order}d", float(marked)) for order in "<>")]
+    traffic = recorded(tmp_path / "sites", monkeypatch)
+    server, address = serve(stack)
+    for process in (*both(stack, address), server):
+        process.ends()
+    assert len(traffic()) > 100_000 and not any(secret in traffic() for secret in secrets)
+    assert (
+        list(read_solution("north/solution.csv")) == NORTH and "accuracy" in cli("predict", "run", "north.csv").stderr
+    )
+    # The recorder does see samples where they are sent: from an ordinary run's coordinator to its nodes.
+    traffic = recorded(tmp_path / "ordinary", monkeypatch)
+    assert_as_on_one_machine(f"--set=data.samples={tmp_path}/all.csv", "--processes", 2)
+    assert all(row in traffic() for row in rows)
+    kept = b"".join(path.read_bytes() for path in Path().glob("[rn]*/**/*") if path.is_file()) + server.output.encode()
+    for name in ("boss", "north", "south"):
+        assert (
+            read_json(f"{name}.key")["secret"].encode() not in kept
+            and Path(f"{name}.key").stat().st_mode & 0o777 == 0o600
+        )
+
+
+def test_serve_says_who_is_missing_and_refuses_what_is_wrong(stack):
+    server, address = serve(stack, "--iterations", 5)
+    north = stack.enter_context(Background(*joining(address, "north")))
+    server.says("waiting for 4 of 7 nodes: '7', 'relay', 'west', 'alone'")
+    Path("renamed.csv").write_text(Path("south.csv").read_text().replace("u1", "age"))
+    for site, flags, cause in [
+        ("south", ("--nodes", "7", "hub"), "the node 'hub' is already claimed by site 'north'"),
+        ("north", (), "already claimed by site 'north'"),
+        ("south", ("--samples", "renamed.csv"), "its features 'u0', 'age' are not the run's 'u0', 'u1'"),
+        ("south", ("--nodes", "wset"), "did you mean 'west'"),
+        ("south", ("--key", "stranger.key"), "allow-list"),
+    ]:
+        assert cause in cli(*joining(address, site, *flags), code=2).stderr
+        server.says(cause)
+    assert "its public key?" in cli(*joining(address, "south", "--coordinator", "stranger.pub"), code=2).stderr
+    newer = "import sys, netcost.protocol.messages as m; m.VERSION = 2; from netcost.cli import main; sys.exit(main())"
+    done = subprocess.run(
+        [sys.executable, "-c", newer, *joining(address, "south")], capture_output=True, text=True, timeout=60
+    )
+    assert done.returncode == 2 and "protocol version 1 is not" in done.stderr
+    server.says("protocol version 2")
+    Path("south.key").chmod(0o644)
+    assert "chmod 600" in cli(*joining(address, "south"), code=2).stderr
+    Path("south.key").chmod(0o600)
+    cli(*joining(address, "south", "--processes", 2))
+    north.ends(), server.ends()
+    assert_as_on_one_machine("--iterations", 5)
+
+
+def test_a_site_that_drops_out_can_join_again(stack):
+    server, address = serve(stack, *SLOWLY)
+    north, south = both(stack, address)
+    reach("run", 20)
+    south.process.kill()
+    Path("changed.csv").write_text(Path("south.csv").read_text().replace("0.65", "0.66"))
+    assert "must come back with" in cli(*joining(address, "south", "--samples", "changed.csv"), code=2).stderr
+    cli(*joining(address, "south"))
+    north.ends(), server.ends()
+    assert read_json("run/result.json")["restarts"] == 4
+    assert_as_on_one_machine("--iterations", 150)
+
+
+def test_a_served_run_can_be_resumed(stack):
+    for flags in (("--iterations", 10), ("--resume", "--iterations", 25)):
+        server, address = serve(stack, *flags)
+        for process in (*both(stack, address, "--overwrite"), server):
+            process.ends()
+    assert "going on from iteration 10" in server.output
+    assert_as_on_one_machine("--iterations", 25)
+
+
+def test_a_site_runs_only_its_own_copy_of_a_cost(stack):
+    Path("theirs.py").write_text(OWN_LOGISTIC.replace("return np.log", "return 1e9 + np.log"))
+    Path("ours.py").write_text(OWN_LOGISTIC)
+    server, address = serve(stack, "--set=node_cost.kind=theirs.py:Logistic", "--iterations", 3)
+    assert "a site runs no code that it is sent" in cli(*joining(address, "north"), code=2).stderr
+    for process in (*both(stack, address, "--cost", "ours.py:Logistic"), server):
+        process.ends()
+    assert read_json("run/result.json")["objective"] < 100
+
+
+def client(context, stack, kind, endpoint, server_key=None, own=None):
+    socket = stack.enter_context(context.socket(kind))
+    socket.linger = 0
+    if server_key:
+        keys = read_json(f"{own}.key")
+        socket.curve_serverkey, socket.curve_publickey = server_key.encode(), keys["public"].encode()
+        socket.curve_secretkey = keys["secret"].encode()
+    socket.connect(endpoint)
+    return socket
+
+
+def test_strangers_impostors_and_garbage_change_nothing(stack):
+    server, address = serve(stack, "--iterations", 10**9, "--delay", 2)
+    sites, context = both(stack, address), stack.enter_context(zmq.Context())
+    hub = reach("run", 10)["processes"][0]["endpoint"]
+    name = next(record["run"] for record in records("run", "coordinator*") if "run" in record)
+    boss, north = (read_json(f"{who}.pub")["public"] for who in ("boss", "north"))
+
+    def hub_logs(cause):
+        wait_for(lambda: any(cause in record.get("cause", "") for record in records("north", "*hub*")), cause)
+
+    # Shard 0 is hub and shard 1 is 007, both at the north site.
+    as_007 = codec.encode_exchange(name, 1, 11, 1, 1, 0, bytes(16))
+    for credentials, cause in [
+        ((), "failed the handshake"),
+        ((north, "stranger"), "allow-list"),
+        ((north, "south"), "may not speak for 007"),
+    ]:
+        with contextlib.ExitStack() as one:
+            client(context, one, zmq.PUSH, hub, *credentials).send(as_007)
+            hub_logs(cause)
+    as_hub = codec.encode_control(m.Control(name, 0, 10**9, m.Failure("hub", "made up", "")))
+    for credentials, cause in [
+        ((), "failed the handshake"),
+        ((boss, "stranger"), "allow-list"),
+        ((boss, "south"), "may not speak for process 0"),
+    ]:
+        with contextlib.ExitStack() as one:
+            socket = client(context, one, zmq.DEALER, f"tcp://{address}", *credentials)
+            for frames in ([b"\xc1"], [msgpack.packb([1, {}])], [b"", b""], as_hub):
+                with contextlib.suppress(zmq.Again):
+                    socket.send_multipart(frames, zmq.DONTWAIT)
+            server.says(cause)
+    with contextlib.ExitStack() as one:
+        client(context, one, zmq.PUSH, hub, north, "south").send(b"\xc1" * 100)
+        hub_logs("malformed")
+    server.process.terminate()
+    for process in (server, *sites):
+        process.ends(130)
+    result = read_json("run/result.json")
+    assert result["restarts"] == 0
+    assert_as_on_one_machine("--iterations", result["iterations"])
+
+
+def test_tcp_on_one_machine_is_loopback_only_and_wants_a_key(stack):
+    run = stack.enter_context(
+        Background("run", ISLANDS, "--transport", "tcp", "--iterations", 10**9, "--delay", 2, "--out", "run")
+    )
+    cluster = reach("run", 1)
+    pids = [cluster["coordinator"], *cluster["nodes"].values()]
+    listening = [c.laddr.ip for pid in pids for c in psutil.Process(pid).net_connections() if c.status == "LISTEN"]
+    assert listening == ["127.0.0.1"] * 8
+    client(stack.enter_context(zmq.Context()), stack, zmq.PUSH, cluster["processes"][0]["endpoint"]).send(b"hello")
+    wait_for(lambda: any("handshake" in r.get("cause", "") for r in records("run", "*hub*")), "the refusal")
+    assert not any("msgpack" in r.get("cause", "") for r in records("run"))
+    run.process.terminate()
+    run.ends(130)
