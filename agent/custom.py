@@ -29,7 +29,10 @@ def guarded(node: str, call: Callable[..., T], *arguments: Any) -> T:
     try:
         return call(*arguments)
     except (Exception, SystemExit) as error:
-        trace = "".join(traceback.format_exception(error))
+        frames = error.__traceback__
+        while frames and frames.tb_next and frames.tb_frame.f_globals is globals():
+            frames = frames.tb_next  # the user wants their own frames, not ours
+        trace = "".join(traceback.format_exception(type(error), error, frames))
         raise CostError(node, f"{type(error).__name__}: {error}", trace) from error
 
 

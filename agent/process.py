@@ -23,6 +23,7 @@ _OVERSIZE_BYTES = 1 << 20
 _REFUSALS_LOGGED = 100
 # Without the Python wrapper around it, which only adds options that we do not use.
 _send: Callable[..., object] = zmq.backend.Socket.send
+_DONT_WAIT = int(zmq.DONTWAIT)
 
 
 @dataclass(frozen=True)
@@ -76,14 +77,14 @@ class NodeProcess:
         self._patience = host.hang_timeout
         self._worker = Worker(host.run, shard, serial, parcel, log, self)
 
-    def listen(self, largest: int) -> str:
+    def listen(self, largest: int, allowed: list[str]) -> str:
+        self._network.allowed = set(allowed)
         self._inbox, endpoint = self._network.listen(zmq.PULL, self._name, largest + _OVERSIZE_BYTES)
         self._inbox.setsockopt(zmq.RCVTIMEO, _GLANCE_MS)
         self._monitor = self._inbox.get_monitor_socket(WATCHED)
         return endpoint
 
     def connect(self, peers: list[m.Peer], afresh: bool) -> None:
-        self._network.allowed = {peer.key for peer in peers}
         for peer in peers:
             if afresh or self._peers.get(peer.shard) != peer:
                 if peer.shard in self._outboxes:
@@ -92,7 +93,11 @@ class NodeProcess:
                 self._peers[peer.shard] = peer
 
     def send(self, peer: int, data: bytes) -> None:
-        _send(self._outboxes[peer], data, 0, len(data) < 65536)
+        try:
+            _send(self._outboxes[peer], data, _DONT_WAIT, len(data) < 65536)
+        except zmq.Again:
+            # ZeroMQ has given this connection up. The coordinator will see the stall, and have it made anew.
+            self._worker.log.write("warning", "unreachable", peer=self._peers[peer].name)
 
     def reply(self, message: m.Control) -> None:
         send_frames(self._control, encode_control(message))

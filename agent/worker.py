@@ -25,7 +25,7 @@ _NAMES_SHOWN = 20
 class Port(Protocol):
     """A worker's way out: real sockets, the calling process, or a test's script."""
 
-    def listen(self, largest: int) -> str: ...
+    def listen(self, largest: int, allowed: list[str]) -> str: ...
 
     def connect(self, peers: list[m.Peer], afresh: bool) -> None: ...
 
@@ -143,7 +143,7 @@ class Worker:
         row = quantized_bytes(p, bits) if bits else 8 * p
         self._row_bytes: dict[int, int] = {Phase.X: row, Phase.Z: row, Phase.MU: row, Phase.FUSED: 2 * row}
         largest = HEADER_BYTES + 2 * row * max(self._routes.links.values(), default=0)
-        endpoint = self._port.listen(largest)
+        endpoint = self._port.listen(largest, setup.allowed)
         names = setup.layout.names
         self.log.write(
             "info",

@@ -64,7 +64,7 @@ class _NoPeers:
     def __init__(self, cluster: InlineCluster) -> None:
         self._cluster = cluster
 
-    def listen(self, largest: int) -> str:
+    def listen(self, largest: int, allowed: list[str]) -> str:
         return "in-process"
 
     def connect(self, peers: list[m.Peer], afresh: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Container
+from dataclasses import replace
 from typing import TypeVar
 
 from ..protocol import messages as m
@@ -156,7 +157,8 @@ class Crew:
         match event.body:
             case m.Hello(pid):
                 self.pids[event.shard] = pid
-                self._send(event.shard, self._setup(event.shard))
+                allowed = sorted(set(map(self._cluster.key_of, self._partition.peers[event.shard])))
+                self._send(event.shard, replace(self._setup(event.shard), allowed=allowed))
             case m.Ready(endpoint):
                 self.endpoints[event.shard] = endpoint
             case m.Failure(node, cause, traceback):

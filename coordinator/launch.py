@@ -1,11 +1,14 @@
 """The node processes of this machine, through their warm parent."""
 
 import contextlib
+import io
+import marshal
 import os
 import signal
 import socket
 import subprocess
 import sys
+import types
 from dataclasses import asdict
 
 import msgpack
@@ -28,10 +31,16 @@ def pack_parcel(parcel: Parcel) -> bytes:
         return b""
     import cloudpickle  # carries classes by value, so those from a notebook or a script arrive too
 
+    def reduce_code(code: types.CodeType) -> tuple[object, ...]:
+        """Whole, since some versions of cloudpickle drop the file name that a traceback needs."""
+        return marshal.loads, (marshal.dumps(code),)
+
+    packed, reducers = io.BytesIO(), {**cloudpickle.Pickler.dispatch_table, types.CodeType: reduce_code}
     try:
-        return bytes(cloudpickle.dumps(parcel))
+        type("Pickler", (cloudpickle.Pickler,), {"dispatch_table": reducers})(packed).dump(parcel)
     except Exception as error:
         raise InputError(f"a cost cannot be sent to its process ({error}); use processes=0") from error
+    return packed.getvalue()
 
 
 class LocalHost:

@@ -134,6 +134,7 @@ class Partition:
             accelerate=settings.accelerate,
             compiled=worth_compiling(model, settings, self.count),
             faults=faults,
+            allowed=[],
             reference=None if reference is None else reference[nodes],
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..agent.log import Log
 from ..protocol import messages as m
 from ..protocol.messages import Array, Tuning
+from ..scenarios.errors import InputError
 from ..scenarios.problem import Model
 from ..scenarios.settings import Settings
 from . import checkpoint
@@ -93,6 +94,8 @@ class Run:
             status, message = Status.INTERRUPTED, ""
         except Failed as failure:
             status, message, trace = Status.FAILED, str(failure), failure.traceback
+        except InputError as error:
+            status, message = Status.FAILED, str(error)
         except OSError as error:
             status, message = Status.FAILED, cannot_write(error)
         self._interruption.disarm()

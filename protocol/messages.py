@@ -150,6 +150,8 @@ class Setup:
     accelerate: bool
     compiled: bool
     faults: Faults
+    #: The public keys of the hosts of its neighbours, who may connect before it is told to start.
+    allowed: list[str]
     reference: Array | None
 
 

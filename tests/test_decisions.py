@@ -39,7 +39,7 @@ def test_rows_without_targets_and_unknown_nodes():
     assert made.nodes == ["hub", "007"]
     assert made.scores["log_loss"] == pytest.approx(np.log1p(np.exp(-result.x["007"] @ [2, 1])))
     Path("new.csv").write_text("node,u0,u1\nhub,1,1\nhubb,1,1\n")
-    with pytest.raises(netcost.InputError, match="row 3, column 'node': .* did you mean 'hub'"):
+    with pytest.raises(netcost.InputError, match=r"row 3, column 'node': .* did you mean 'hub'"):
         netcost.predict(result, "new.csv")
 
 

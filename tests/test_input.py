@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -80,7 +81,7 @@ SAVED = {
     "all quoted": lambda rows: text(rows, quoting=csv.QUOTE_ALL),
     "a title": lambda rows: "Each node, and its target; from the source\n\n" + text(rows),
     "a separator hint": lambda rows: "sep=;\n" + text(rows, ";"),
-    "empty rows and columns": lambda rows: text([row + ["", ""] for row in [rows[0], [], *rows[1:], ["", ""]]]),
+    "empty rows and columns": lambda rows: text([[*row, "", ""] for row in [rows[0], [], *rows[1:], ["", ""]]]),
     "case and spaces": lambda rows: (
         text([[f" {name.upper()} " for name in rows[0]], *rows[1:]]).replace(",", " , ").replace("yes", "Yes", 1)
     ),
@@ -152,7 +153,7 @@ def test_names_that_nearly_match_are_never_silently_two_nodes():
 
 def test_an_ambiguous_file_can_be_explained():
     polish = text(SAMPLES).replace("São Paulo", "Białystok").encode("cp1250")
-    with pytest.raises(netcost.InputError, match='line 4: .*encoding = "cp1250"'):
+    with pytest.raises(netcost.InputError, match=r'line 4: .*encoding = "cp1250"'):
         load(samples=polish)
     assert "Białystok" in load(samples=polish, changes={"data.encoding": "cp1250"}).nodes
     unclear = "node;size;target\nNA;1.234;yes\n"
@@ -243,7 +244,7 @@ def test_bad_input_is_one_line_and_nothing_is_written(arguments, message):
 
 def test_hostile_names_stay_text():
     names = ["=SUM(A1)", "<script>alert(1)</script>", "../x", "\x1b[31mred", "$a_{$", "'+1", "-5", "a,b", "coordinator"]
-    edges = [["source", "target"], *zip(names, names[1:], strict=False)]
+    edges = [["source", "target"], *itertools.pairwise(names)]
     samples = [
         ["node", "@risk", "target"],
         *([name, float(k + 1), "yes" if k % 2 else "no"] for k, name in enumerate(names)),
