@@ -44,7 +44,7 @@ def build_nodes(costs: Sequence[NodeCost], cost_of: Index, samples: Samples, nam
             return CustomNodes(costs[which], own, [names[row] for row in rows])
         return SampleNodes(costs[which], own)
 
-    return build(0, np.arange(len(cost_of))) if len(costs) == 1 else MixedNodes(cost_of, build)
+    return build(0, np.arange(len(names))) if len(costs) == 1 else MixedNodes(cost_of, build)
 
 
 def build_links(
@@ -64,9 +64,9 @@ def build_links(
         owner = Segments(degree).spread(np.arange(len(degree)))
         return CustomLinks(cost, weight[rows], [names[i] for i in owner[rows]], [targets[row] for row in rows])
 
-    if not len(cost_of):
+    if not len(weight):
         return LINKS["squared"](LinkCost("squared"), weight)
-    return build(0, np.arange(len(cost_of))) if len(costs) == 1 else MixedLinks(cost_of, build)
+    return build(0, np.arange(len(weight))) if len(costs) == 1 else MixedLinks(cost_of, build)
 
 
 def _costs(kind: type[C], described: list[dict[str, Any]], own: Mapping[int, C]) -> list[C]:

@@ -41,7 +41,7 @@ class LinearizedNodes(Algorithm):
             if self.c is not None:
                 break
             # The iteration is stable while f bends, along the step, less than twice as much as c.
-            excess = dots(step, gradient - self.f_gradient - 1.7 * resistance + self._spare * step)
+            excess = dots(step, gradient - self.f_gradient - 1.7 * resistance + 1.5 * self.pull * step)
             if not self._damp(x, step, excess):
                 break
         # What l1 and the bounds held back is their subgradient.
@@ -50,7 +50,7 @@ class LinearizedNodes(Algorithm):
 
     def _choose_x_constants(self) -> None:
         """c + ρ + ρ|Ω_i|, or its inverse where it is a matrix."""
-        nodes, self._spare = self.shard.nodes, 1.5 * self.pull
+        nodes = self.shard.nodes
         if self.c is not None:
             self.x_inertia = self.c + self.pull
         elif self.diagonal:
@@ -109,7 +109,7 @@ class LinearizedLinks(Algorithm):
         s = self.shard
         y, z, y_slope, z_slope, link_slope = s.y, s.z, self.y_slope, self.z_slope, self.link_slope
         while True:
-            s.y = (self.y_c * y - y_slope + s.lam + self.node_rho * s.x) / self.y_inertia
+            s.y = (self.y_c * y - y_slope + s.lam + self.node_rho * s.x) / (self.y_c + self.node_rho)
             s.z = self._next_z(z_slope, z, s.mu, s.x_in)
             self._take_link_gradient()
             if not self._guessing or not self._raise_link_c(y, z, link_slope, z_slope):
@@ -140,7 +140,6 @@ class LinearizedLinks(Algorithm):
         s = self.shard
         self.z_c = s.constant(self.link_c if self.c is None else self.c, s.z)
         self.y_c = s.constant(s.by_node.sum(self.link_c) if self.c is None else self.c, s.y)
-        self.y_inertia = self.y_c + self.node_rho
         self.z_inertia = s.constant(compact(self.z_c) + compact(self.rho), s.z)
 
     def _raise_link_c(self, y: Array, z: Array, y_slope: Array, z_slope: Array) -> bool:
@@ -170,7 +169,7 @@ class LinearizedLinks(Algorithm):
         return [*super().changing(), *((self, name) for name in ("link_slope", "y_slope", "z_slope"))]
 
     def metric(self) -> dict[str, Array]:
-        return super().metric() | {"y": self.y_inertia, "z": compact(self.z_inertia)}
+        return super().metric() | {"y": self.y_c + self.node_rho, "z": compact(self.z_inertia)}
 
 
 class Dladmm(LinearizedNodes, LinearizedLinks):

@@ -19,7 +19,8 @@ Exchanger = Callable[[Phase, NDArray[Any]], Generator[None, None, NDArray[Any]]]
 _SMALL = 10_000
 
 #: All that one iteration hands to the next, in the paper.
-VARIABLES = ("x", "y", "lam", "z", "mu", "z_in", "mu_in")
+OWN_VARIABLES = ("x", "y", "lam", "z", "mu")
+VARIABLES = (*OWN_VARIABLES, "z_in", "mu_in")
 
 _LINK_STATE = frozenset(
     ["z", "mu", "z_in", "mu_in", "link_c", "link_slope", "z_slope", "z_anchor", "mu_anchor"]
@@ -66,9 +67,9 @@ class Shard(Variables):
         spread = np.broadcast_to(value, like.shape)
         return spread.copy() if self.small else spread
 
-    def export(self, memory: dict[str, Array]) -> dict[str, Array]:
+    def export(self, memory: dict[str, Array], inboxes: bool) -> dict[str, Array]:
         """The variables and what else must be kept, as a checkpoint has them."""
-        return memory | {name: getattr(self, name) for name in VARIABLES}
+        return memory | {name: getattr(self, name) for name in (VARIABLES if inboxes else OWN_VARIABLES)}
 
     def restore(self, state: dict[str, Array]) -> dict[str, Array]:
         """The reverse of `export`. Variables that are not given start at zero."""
@@ -115,7 +116,7 @@ class Algorithm(ABC):
 
     def changing(self) -> list[tuple[object, str]]:
         """The arrays that an iteration replaces, and that the next one reads."""
-        return [(self.shard, name) for name in ("x", "y", "lam", "z", "mu")]
+        return [(self.shard, name) for name in OWN_VARIABLES]
 
     def metric(self) -> dict[str, Array]:
         """The variables that decide the next iteration, each with the weight under which ADMM's steps shrink."""

@@ -32,7 +32,8 @@ class Stepper:
         state = self._algorithm.memory() if self._algorithm else dict(self._restored)
         state |= self._recent.memory() if self._recent else {}
         state |= self._simulator.memory if self._simulator else {}
-        return self._shard.export(state)
+        # Unless faults or rounding can set them apart, z_in and mu_in only mirror z and μ.
+        return self._shard.export(state, inboxes=bool(self._simulator or self._setup.accelerate or self._setup.fused))
 
     def begin(self, advance: Advance) -> None:
         if advance.retune:

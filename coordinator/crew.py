@@ -89,7 +89,7 @@ class Crew:
         cards = [m.Peer(s, partition.names[s], self.endpoints[s], self._cluster.key_of(s)) for s in self._shards]
 
         def command(shard: int) -> m.Start:
-            own = {name: array[partition.rows(shard, name)] for name, array in state.items()}
+            own = partition.scatter(shard, state)
             return m.Start(
                 self.epoch, iteration, [cards[peer] for peer in partition.peers[shard]], own, self._reconnect
             )

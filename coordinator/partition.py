@@ -84,6 +84,11 @@ class Partition:
         cuts = np.searchsorted(pairs, np.arange(1, self.count) * self.count)
         return [part.tolist() for part in np.split(pairs % self.count, cuts)]
 
+    @cached_property
+    def _reverse(self) -> Index:
+        """For each link (i, j), the row of (j, i)."""
+        return np.argsort(self.model.graph.links.target, kind="stable")
+
     def _costs(self, shard: int) -> tuple[Index, Index, Index, Index]:
         """The costs that a shard uses, and which of them each node and link has."""
         model = self.model
@@ -147,15 +152,23 @@ class Partition:
         """Where a shard's rows of a state array belong in the whole."""
         return self.links(shard) if by_link(name) else self.nodes[shard]
 
-    def gather(self, name: str, parts: Sequence[Array | None]) -> Array:
-        """The whole array, in an order that no partition affects. A shard may have no need of it."""
+    def scatter(self, shard: int, state: dict[str, Array]) -> dict[str, Array]:
+        own = {name: array[self.rows(shard, name)] for name, array in state.items()}
+        if state and "z_in" not in state:
+            reverse = self._reverse[self.links(shard)]
+            own |= {"z_in": state["z"][reverse], "mu_in": state["mu"][reverse]}
+        return own
+
+    def gather(self, name: str, parts: Sequence[dict[str, Array]]) -> Array:
+        """Take an array out of each shard's state, if it has one, into an order that no partition affects."""
         size = len(self.model.link_cost_of if by_link(name) else self.shard_of)
-        given = {shard: part for shard, part in enumerate(parts) if part is not None}
-        whole = np.zeros((size, *next(iter(given.values())).shape[1:]))
-        for shard, part in given.items():
-            whole[self.rows(shard, name)] = part
+        whole = np.zeros((size, *next(part[name].shape[1:] for part in parts if name in part)))
+        for shard, part in enumerate(parts):
+            if name in part:
+                whole[self.rows(shard, name)] = part.pop(name)
         return whole
 
 
 def _used(cost_of: Index, costs: int) -> tuple[Index, Index]:
-    return (np.zeros(1, np.int64), cost_of) if costs == 1 else np.unique(cost_of, return_inverse=True)
+    """With one cost, there is no need to say who has it."""
+    return (np.zeros(1, np.int64), cost_of[:0]) if costs == 1 else np.unique(cost_of, return_inverse=True)

@@ -22,6 +22,7 @@ from .directory import RunDirectory
 from .history import History
 from .outcome import Outcome, Status, Timing
 from .partition import Partition
+from .spill import release
 from .tuning import Tuner, next_retune
 from .verdict import Judge
 from .watch import Interruption, Watcher
@@ -137,13 +138,15 @@ class Run:
             again = f" {len(deaths)} times" if len(deaths) > 1 else ""
             raise Failed(f"{who} was lost{again}: {lost.cause}")
         self._restarts += 1
-        back = self._checkpoint.iteration if self._checkpoint else 0
-        self._watcher.notice(f"{who} was lost: {lost.cause}. Restarting it, and going back to iteration {back}")
+        self._watcher.notice(f"{who} was lost: {lost.cause}. Restarting it, and going back to the last checkpoint")
 
     def _begin_epoch(self) -> Steering:
         crew, start = self._crew, self._checkpoint
+        if start is None and self._directory and crew.epoch:
+            start = checkpoint.load_latest(self._directory.checkpoints, self._watcher.notice)
         self._launching = True
         crew.launch()
+        release(self._plan.model.samples)
         if self._directory:
             self._directory.write_cluster(self._partition, crew.pids, crew.endpoints)
         started = crew.start(start.iteration if start else 0, start.state if start else {})
@@ -171,6 +174,8 @@ class Run:
                 verdict = Status.INTERRUPTED, ""
             if verdict or time.perf_counter() - self._saved > _CHECKPOINT_SPACING * self._checkpoint_cost:
                 self._save(steering)
+                if self._directory and not verdict:
+                    self._checkpoint = None  # it is on disk, and may be big
         return verdict
 
     def _command(self, steering: Steering) -> m.Advance:
@@ -218,7 +223,7 @@ class Run:
         self._log.write("info", "saving")
         parts = [dict(answer.arrays) for answer in self._crew.ask(lambda _: m.Collect(), m.State)]
         names = sorted({name for part in parts for name in part})
-        state = {name: self._partition.gather(name, [part.pop(name, None) for part in parts]) for name in names}
+        state = {name: self._partition.gather(name, parts) for name in names}
         self._checkpoint = Checkpoint(self._history.sums.copy(), state, steering)
         if self._directory:
             checkpoint.save(self._directory.checkpoints, self._checkpoint)
@@ -232,7 +237,7 @@ class Run:
         current = saved is not None and saved.iteration == len(self._history)
         state = saved.state if saved and current else {}
         if self._reports:
-            x = self._partition.gather("x", [report.x for report in self._reports])
+            x = self._partition.gather("x", [{"x": report.x} for report in self._reports])
         else:
             x = state.get("x", np.zeros((len(model.graph.names), model.dimension)))
         names = self._partition.names

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .agent.custom import CostError
-from .agent.shard import VARIABLES
+from .agent.shard import OWN_VARIABLES
 from .coordinator.acceleration import Mixer
 from .coordinator.checkpoint import Checkpoint, Steering
 from .coordinator.directory import RunDirectory
@@ -109,5 +109,5 @@ def _warm_start(model: Model, start: Result) -> Checkpoint:
         raise InputError("start must be a result with the same nodes, edges and coordinates")
     if not outcome.state or outcome.tuning is None or not np.isfinite(outcome.objective):
         raise InputError(f"start has no state to go on from: its status is {start.status}")
-    state = {name: outcome.state[name] for name in VARIABLES}
+    state = {name: outcome.state[name] for name in OWN_VARIABLES}
     return Checkpoint(np.zeros(0), state, Steering(outcome.tuning, Mixer(), 0.0))

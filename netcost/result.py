@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .agent.shard import OWN_VARIABLES
 from .coordinator.outcome import Outcome, Status
 from .protocol.messages import Array
 from .scenarios.errors import InputError
@@ -47,7 +48,7 @@ class Result:
 
     def variable(self, name: str) -> dict[Any, Array]:
         """The last "x", "y" or "lam" by node, or "z" or "mu" by link (i, j)."""
-        if name not in ("x", "y", "lam", "z", "mu"):
+        if name not in OWN_VARIABLES:
             raise InputError(f"there is no variable {name!r}; choose from 'x', 'y', 'lam', 'z' and 'mu'")
         if name not in self._outcome.state:
             raise InputError(f"the run ended before its nodes handed in {name}")

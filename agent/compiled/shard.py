@@ -101,8 +101,8 @@ class CompiledShard(Shard):
     def variables(self) -> link_kernels.Variables:
         return np.concatenate([self.x, self.x_in]), self.far_end, self.y, self.lam, self.z, self.mu
 
-    def export(self, memory: dict[str, Array]) -> dict[str, Array]:
-        state = super().export(memory)
+    def export(self, memory: dict[str, Array], inboxes: bool) -> dict[str, Array]:
+        state = super().export(memory, inboxes)
         for name in filter(_is_inbox, list(state)):
             arrived, state[name] = state[name], take(state[name.replace("_in", "")], self.routes.reverse)
             state[name][self.routes.arriving] = arrived

@@ -7,6 +7,7 @@ from ..api import run_model
 from ..coordinator.directory import new_folder, summary
 from ..coordinator.outcome import Status
 from ..coordinator.session import Venue
+from ..coordinator.spill import spilled
 from ..coordinator.stored import StoredRun
 from ..result import Result
 from ..resuming import resume_run
@@ -25,7 +26,9 @@ def run(options: Namespace) -> int:
         scenario = Scenario(options.scenario, changes_of(options))
         settings = make_settings(scenario.settings, flags)
         out = options.out or (lambda: new_folder(scenario.origin.name))
-        return run_model(scenario.model(), settings, Display(settings), out, options.overwrite, venue=venue)
+        return run_model(
+            spilled(scenario.model(), settings), settings, Display(settings), out, options.overwrite, venue=venue
+        )
 
     return _at_venue(options, lead)
 
