@@ -1,0 +1,47 @@
+"""The examples in the manual run, its links lead somewhere, and it names every setting and public name."""
+
+import re
+import shlex
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from support import cli
+
+import netcost
+from netcost.cli.parser import build_parser
+from netcost.scenarios.document import bundled
+from netcost.scenarios.settings import Settings
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = "".join(page.read_text() for page in PAGES)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    """A block with a file name after its language is saved. `sh` blocks need other machines or minutes: they are parsed."""
+    text = page.read_text()
+    for language, name, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if name:
+            Path(name).write_text(body)
+        elif language == "python":
+            subprocess.run([sys.executable, "-c", body], check=True, timeout=100)
+        elif language == "console":
+            for line in body.splitlines():
+                cli(*shlex.split(line.removeprefix("$ netcost ")))
+        elif language == "sh":
+            for arguments in re.findall(r"^(?:mpiexec.* )?netcost (.*)", body, re.MULTILINE):
+                assert build_parser().parse_args(shlex.split(arguments, comments=True)).handler
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists(), target
+        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_nothing_public_is_left_out():
+    for name in [*netcost.__all__, *(item.name for item in fields(Settings)), *bundled()]:
+        assert re.search(f"`{name}[`( ]", MANUAL), name
+    assert all(getattr(netcost, name) for name in netcost.__all__)
