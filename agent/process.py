@@ -121,7 +121,7 @@ class NodeProcess:
         """The hot loop. It blocks on the one inbox, which is cheaper than polling two sockets."""
         worker, inbox, network = self._worker, self._inbox, self._network
         try:
-            if network.place.keys is None:
+            if network.place.keys is None and worker.shard.small:
                 while worker.receive(inbox.recv()):
                     pass
             while worker.running:

@@ -194,7 +194,7 @@ class Worker:
             self._pause()
             sleep(delay_seconds(self._faults, self.shard, iteration, phase))
             self._resume()
-        data = memoryview(routes.outgoing(values).tobytes())
+        data = routes.outgoing(values).ravel().data.cast("B")
         for peer, links in routes.links.items():
             size = links * self._row_bytes[phase]
             payload, data = data[:size], data[size:]

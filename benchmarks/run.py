@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import warnings
 
 # One thread for every side. With more, SciPy's L-BFGS-B is no faster.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -15,6 +16,8 @@ BENCHMARKS = {
     "twenty-nodes": messaging.twenty_nodes,
     "disropt": messaging.disropt,
     "cluster-size": messaging.cluster_size,
+    "cost-model": messaging.cost_model,
+    "checkpoints": messaging.checkpoints,
     "logistic-1000": scale.logistic_1000,
     "lbfgs": scale.against_lbfgs,
     "lasso": scale.lasso,
@@ -29,6 +32,7 @@ if __name__ == "__main__":
     names = parser.parse_args().names or list(BENCHMARKS)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()!r}")
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # of our request for 1e-11; agreement is checked
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for name in names:
         print(f"\n{name}", flush=True)

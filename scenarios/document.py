@@ -43,7 +43,13 @@ def near(path: Path) -> str:
 
 
 def read_document(path: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
-    text = to_utf8(read_bytes(path, most=16 << 20), path).decode().replace("\u00a0", " ")
+    data = read_bytes(path, most=16 << 20)
+    if b"\0" not in data:
+        # Comments may be in any code page.
+        data = re.sub(
+            rb"""(?m)^((?:[^#"'\r\n]|"[^"\\\r\n]*"|'[^'\r\n]*')*+)#[^\r\n]*[\x80-\xff][^\r\n]*""", rb"\1", data
+        )
+    text = to_utf8(data, path).decode().replace("\u00a0", " ")
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -1,5 +1,6 @@
 """Samples from a table, and the matching of their nodes with a graph's."""
 
+import difflib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -158,10 +159,14 @@ def attach(graph: Graph, rows: Rows) -> tuple[Graph, Samples]:
 
 
 def _warn_of_strangers(path: Path, unlinked: list[str], unsampled: set[str], everyone: bool) -> None:
-    """Spreadsheets turn 007 into 7, which makes two nodes of one."""
+    """A slip of the keys, or a spreadsheet that turns 007 into 7, makes two nodes of one."""
     numeric = {_label(name): name for name in unsampled if name[:1].isdigit()}
     for name in [name for name in unlinked if name[:1].isdigit() and _label(name) in numeric][:1]:
         warn(f"{path}: {name!r} has no edges, and {numeric[_label(name)]!r} no samples; names are text, so they differ")
+    for name in unlinked[:20]:
+        if close := difflib.get_close_matches(name, sorted(unsampled)[:2000], n=1, cutoff=0.75):
+            warn(f"{path}: {name!r} has no edges, and {close[0]!r} no samples; is one of them misspelt?")
+            break
     if everyone:
         warn(f"{path}: none of its nodes ({listing(unlinked, 3)}) is in the graph, so each is solved alone")
 

@@ -22,7 +22,7 @@ MANUAL = "".join(page.read_text() for page in PAGES)
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    """A block with a file name after its language is saved. `sh` blocks need other machines or minutes: they are parsed."""
+    """A block with a file name after its language is saved. `sh` blocks need too much to run, so are only parsed."""
     text = page.read_text()
     for language, name, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if name:

@@ -147,6 +147,8 @@ def test_names_that_nearly_match_are_never_silently_two_nodes():
         assert_as_typed(load(samples=text(SAMPLES).replace("São Paulo", "SÃO  PAULO")))
     with pytest.warns(netcost.InputWarning, match="'7' has no edges, and '007' no samples"):
         load(samples=text(SAMPLES).replace("007", "7"))
+    with pytest.warns(netcost.InputWarning, match="'Sao Paulo' has no edges, and 'São Paulo' no samples"):
+        load(samples=text(SAMPLES).replace("São", "Sao"))
     with pytest.warns(netcost.InputWarning, match="'NA', 'na' differ only in case"):
         load(text([*EDGES, ["na", "007", 1.0]]))
 
@@ -221,9 +223,9 @@ def test_damage_never_brings_a_traceback(file, at, cut, junk):
         assert all(np.isfinite(u).all() for u, _ in problem.samples.values())
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1251"])
 def test_a_scenario_from_notepad(encoding):
-    assert_as_typed(load(scenario=("# é\n" + SCENARIO).replace("\n", "\r\n").encode(encoding)))
+    assert_as_typed(load(scenario=("# Пример\n" + SCENARIO).replace("\n", "\r\n").encode(encoding)))
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def _decode(data: bytes, path: Path, marked: str | None, given: str | None) -> s
     if re.search(rb"[\xc3-\xc5][\x80-\xbf]", data):
         raise InputError(f"{path}, line {line}: mixes UTF-8 with another encoding; save the whole file as UTF-8")
     text = data.decode("cp1252", "replace")
-    advice = 'save it as UTF-8, or name its code page in the scenario, as in encoding = "cp1250"'
+    advice = "save it as UTF-8" + ', or name its code page, as in encoding = "cp1250"' * (path.suffix != ".toml")
     if foreign := _FOREIGN.search(text):
         line = text.count("\n", 0, foreign.start()) + 1
         raise InputError(f"{path}, line {line}: is neither UTF-8 nor Western European text; {advice}")
