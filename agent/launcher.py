@@ -77,6 +77,9 @@ class Launcher:
             pass
         finally:
             self._end_all()
+        # Only when the parent is gone: if we are merely told to end, it goes on with another launcher.
+        if self._host and self._host.place.keys is None:
+            shutil.rmtree(self._host.place.address, ignore_errors=True)
 
     def _listen(self) -> bool:
         timeout = 0.0 if self._orders else 0.2 if self._stopped_since else None
@@ -144,8 +147,6 @@ class Launcher:
             os.kill(pid, signal.SIGKILL)
         for pid in self._children:
             os.waitpid(pid, 0)
-        if self._host and self._host.place.keys is None:
-            shutil.rmtree(self._host.place.address, ignore_errors=True)
 
     def _be_node(self, order: Order) -> NoReturn:
         assert self._host is not None

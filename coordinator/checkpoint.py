@@ -51,7 +51,7 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
         np.savez(file, **arrays | checkpoint.state)
     # Later ones can only be the damaged ones that a resumed run passed over.
     kept = [other for other in _newest_first(folder) if other <= path][:_KEPT]
-    for other in set(_newest_first(folder)) - set(kept):
+    for other in {*_newest_first(folder), *folder.glob(".*.partial")} - set(kept):
         other.unlink()
 
 

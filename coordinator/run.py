@@ -73,6 +73,7 @@ class Run:
         self._history = plan.history(plan.start)
         self._tuning: Tuning | None = None
         self._reports: list[m.Report] = []
+        self._first_x = plan.start.state.get("x") if plan.start else None
         self._launching = True
         self._restarts = self._furthest = 0
         self._deaths: dict[int, list[tuple[float, int]]] = defaultdict(list)
@@ -106,7 +107,8 @@ class Run:
     def _look_up(self) -> None:
         if self._launching:
             self._watcher.launching(len(self._crew.endpoints), self._partition.count)
-        self._interruption.check(patient=not self._launching)
+        if self._plan.processes:  # in this process, the answer is in by the time we look up
+            self._interruption.check(patient=not self._launching)
 
     def _through_epochs(self) -> tuple[Status, str]:
         while True:
@@ -155,6 +157,7 @@ class Run:
             probe = np.sum([answer.probe for answer in started], axis=0)
             steering = Steering(self._tuner.first(probe), Mixer(), self._tuner.force_floor(probe))
             start = Checkpoint(self._history.sums[:0], start.state if start else {}, steering)
+        self._first_x = start.state.get("x")
         self._history, self._tuning, self._reports = self._plan.history(start), start.steering.tuning, []
         if self._directory:
             self._directory.write_metrics(self._history.metrics(), append=False)
@@ -166,10 +169,10 @@ class Run:
 
     def _iterate(self, steering: Steering) -> tuple[Status, str]:
         history = self._history
-        verdict = self._judge.verdict(history, steering.tuning) if len(history) else None
+        verdict = self._judge.verdict(history, steering.tuning, self._x) if len(history) else None
         while verdict is None:
             steering = self._advance(steering)
-            verdict = self._judge.verdict(history, steering.tuning)
+            verdict = self._judge.verdict(history, steering.tuning, self._x)
             if verdict is None and self._interruption.since is not None:
                 verdict = Status.INTERRUPTED, ""
             if verdict or time.perf_counter() - self._saved > _CHECKPOINT_SPACING * self._checkpoint_cost:
@@ -232,20 +235,23 @@ class Run:
         self._checkpoint_seconds += self._checkpoint_cost
         self._log.write("info", "checkpoint", seconds=round(self._checkpoint_cost, 4))
 
+    def _x(self) -> Array:
+        """At the last barrier, which may be the one that this epoch began from."""
+        if self._reports:
+            return self._partition.gather("x", [{"x": report.x} for report in self._reports])
+        model = self._plan.model
+        return np.zeros((len(model.graph.names), model.dimension)) if self._first_x is None else self._first_x
+
     def _outcome(self, status: Status, message: str, trace: str, processes: int) -> Outcome:
-        saved, model = self._checkpoint, self._plan.model
+        saved = self._checkpoint
         current = saved is not None and saved.iteration == len(self._history)
         state = saved.state if saved and current else {}
-        if self._reports:
-            x = self._partition.gather("x", [{"x": report.x} for report in self._reports])
-        else:
-            x = state.get("x", np.zeros((len(model.graph.names), model.dimension)))
         names = self._partition.names
         return Outcome(
             status=status,
             message=message,
             traceback=trace,
-            x=x,
+            x=self._x(),
             metrics=self._history.metrics(),
             state=state,
             tuning=self._tuning,

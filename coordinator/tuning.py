@@ -129,7 +129,7 @@ class Tuner:
         level = self._balanced(tuning, probe) if tuning.exact_links else np.maximum(self._level(probe), tuning.floor)
         if settings.spoilers and done > _FAULTY_TUNING:
             level = np.array(tuning.level)  # stale values make the multipliers wander, which would drive ρ up
-        slow = done >= _HANDOVER_AFTER and iterations_left(history, settings.tolerance) > _HANDOVER_LEFT
+        slow = done >= _HANDOVER_AFTER and iterations_left(history, Settings.tolerance) > _HANDOVER_LEFT
         if slow and settings.algorithm == settings.c == "auto":
             tuning = replace(tuning, algorithm="dadmm", exact_links=True, ceiling=_CEILING[True])
         return replace(

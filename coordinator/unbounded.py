@@ -7,6 +7,7 @@ and gains on one.
 
 import numpy as np
 
+from ..agent.costs import NodeCost
 from ..agent.segments import Segments
 from ..protocol.messages import Array, Index
 from ..scenarios.errors import listing
@@ -20,12 +21,14 @@ _CURES = {
 _SLACK = 1e-9
 
 
+def may_drift(cost: NodeCost) -> bool:
+    return not cost.custom and cost.kind in _CURES and not cost.l1 and not cost.l2
+
+
 def no_optimum(model: Model) -> str | None:
     """Why there is no optimum and what to do about it, or None if there is one (or a user's cost hides it)."""
     open_ended = [not cost.custom and not cost.l1 and not cost.l2 for cost in model.node_costs]
-    suspects = [
-        cost.kind for cost, free in zip(model.node_costs, open_ended, strict=True) if free and cost.kind in _CURES
-    ]
+    suspects = [cost.kind for cost in model.node_costs if may_drift(cost)]
     if not suspects:
         return None
     part, sign = _parts(model)

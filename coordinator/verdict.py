@@ -1,14 +1,16 @@
 """At a barrier: is the run over, and if it went wrong, what should change?"""
 
+from collections.abc import Callable
 from functools import cached_property
 
-from ..protocol.messages import Tuning
+from ..protocol.messages import Array, Sum, Tuning
 from ..scenarios.problem import Model
 from ..scenarios.settings import Settings
 from . import stopping
+from .collinear import Collinearity
 from .history import History
 from .outcome import Status
-from .unbounded import no_optimum
+from .unbounded import may_drift, no_optimum
 
 # The search for a missing optimum reads every sample, so it waits until a run looks slow.
 _SUSPICIOUS_AFTER = 200
@@ -24,7 +26,11 @@ class Judge:
     def _no_optimum(self) -> str | None:
         return no_optimum(self._model)
 
-    def verdict(self, history: History, tuning: Tuning) -> tuple[Status, str] | None:
+    @cached_property
+    def _collinearity(self) -> Collinearity:
+        return Collinearity(self._model)
+
+    def verdict(self, history: History, tuning: Tuning, x: Callable[[], Array]) -> tuple[Status, str] | None:
         settings, done = self._settings, len(history)
         if stopping.diverged(history):
             return Status.DIVERGED, f"the iterates blew up by iteration {done}. {self._advice(tuning)}"
@@ -37,6 +43,9 @@ class Judge:
         doubtful = settings.tolerance > _SAFE_TOLERANCE if converged else last or done >= _SUSPICIOUS_AFTER
         if doubtful and self._no_optimum:
             return Status.DIVERGED, self._no_optimum
+        least = 10 * settings.tolerance * abs(history.sums[-1, Sum.OBJECTIVE])
+        if converged and self._collinearity.hides_a_descent(x(), least):
+            return Status.FAILED, f"x has settled, but not at the optimum. {self._collinearity.advice}"
         if converged:
             return Status.CONVERGED, ""
         if not last:
@@ -44,8 +53,16 @@ class Judge:
         left = stopping.iterations_left(history, settings.tolerance)
         residual = f"the relative residual is {history.residuals(done - 1)[0]:.1e}"
         if left < 100 * done or done < _SUSPICIOUS_AFTER:
-            return Status.MAX_ITERATIONS, f"{residual}, and not yet settled. Raise max_iterations"
+            return Status.MAX_ITERATIONS, f"{residual}, and not yet settled. {self._hint or 'Raise max_iterations'}"
         return Status.MAX_ITERATIONS, f"the run has stalled: {residual}, and no longer falls. {self._advice(tuning)}"
+
+    @property
+    def _hint(self) -> str:
+        """What in the problem itself may be holding the run back."""
+        model = self._model
+        if not len(model.samples.targets) and any(map(may_drift, model.node_costs)):
+            return "If the sites' classes can be separated there is no optimum: add l2. Otherwise raise max_iterations"
+        return self._collinearity.advice
 
     def _advice(self, tuning: Tuning) -> str:
         if tuning.algorithm == "dladmm" and tuning.c is not None:
@@ -54,6 +71,8 @@ class Judge:
             return f"Try another rho (it is {tuning.rho:g}), or leave it at auto"
         if any(cost.custom for cost in (*self._model.node_costs, *self._model.link_costs)):
             return "Your own cost must be convex, with a matching gradient: `netcost check` tests that"
+        if self._hint:
+            return self._hint
         if tuning.algorithm == "dladmm":
             return "Try algorithm = dadmm"
         return "Centre and scale the features, add a little l2, or see that the bounds allow a solution"

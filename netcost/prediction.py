@@ -93,6 +93,7 @@ class Fitted:
 
     def _read_file(self, path: Path, reading: Reading) -> tuple[Index, Array, Array]:
         columns = self.columns
+        reading = Reading(reading.encoding or columns.encoding, reading.decimal or columns.decimal)
         table = read_table(path, [columns.node, *columns.features[:1]], reading)
         names, which = table.names(columns.node)
         found = match_names(names, self.graph, path)
@@ -101,7 +102,7 @@ class Fitted:
             raise InputError(f"{place}: the run has no node {names[k]!r}; {suggest(names[k], self.graph.names)}")
         targets = np.full(len(table), np.nan)
         if table.has(columns.target):
-            known = np.flatnonzero(~table.blank(columns.target))
+            known = np.flatnonzero(~table.blank(columns.target, columns.labels or []))
             targets[known] = read_targets(table if len(known) == len(table) else table.only(known), columns)
         return found[which], read_features(table, columns), targets
 
@@ -139,7 +140,7 @@ def predict(
 
     samples: a file with the scenario's columns; {node: features} or {node: (features, targets)}; or
         arrays (nodes, features) or (nodes, features, targets).
-    encoding, decimal: as in a scenario's [data] table, for a file that is ambiguous.
+    encoding, decimal: for a file that is ambiguous; by default, as in the scenario's [data] table.
     """
     fitted = Fitted.of(run)
     owner, features, targets = fitted.read(samples, Reading.checked({"encoding": encoding, "decimal": decimal}))

@@ -35,6 +35,10 @@ def read_graph(path: Path, reading: Reading, sampled: Collection[str]) -> Graph:
     return simple_graph(names, edges, _weights(table), table.place)
 
 
+def _warn_of_no_weight(path: Path, others: list[str]) -> None:
+    warn(f"{path} has no 'weight', so every edge has weight 1; {listing(others)} is not used")
+
+
 def _weights(table: Table) -> np.typing.NDArray[np.float64]:
     if table.has("weight"):
         return table.numbers("weight")
@@ -43,7 +47,7 @@ def _weights(table: Table) -> np.typing.NDArray[np.float64]:
         if difflib.get_close_matches(fold(title), ["weight"], cutoff=0.75):
             raise InputError(f"{table.path}: has a column {title!r}; did you mean 'weight'?")
     if others:
-        warn(f"{table.path} has no column 'weight', so every edge has weight 1; {listing(others)} is not used")
+        _warn_of_no_weight(table.path, others)
     return np.ones(len(table))
 
 
@@ -80,5 +84,12 @@ def _through_networkx(path: Path, kind: str, reading: Reading) -> Graph:
                 graph = networkx.relabel_nodes(graph, labels)
     except Exception as error:  # networkx lets its parsers' own errors through
         raise InputError(f"{path}: cannot be read as {kind[1:].upper().replace('GRAPH', 'Graph')}: {error}") from None
+    others = set()
+    for _, _, attributes in graph.edges(data=True):
+        others |= set(attributes) - {"id", "label"}
+        for name in [name for name in attributes if fold(name) == "weight"]:
+            attributes["weight"] = attributes[name]
+    if others and "weight" not in map(fold, others):
+        _warn_of_no_weight(path, sorted(others))
     with checks.at(f"{path}: "):
         return graph_from(graph)[0]

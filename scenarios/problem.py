@@ -31,6 +31,8 @@ class Columns:
     target: str = "target"
     #: The positive and the negative label, for two classes.
     labels: list[str] | None = None
+    encoding: str | None = None
+    decimal: str | None = None
 
     @property
     def coordinates(self) -> list[str]:
@@ -101,7 +103,7 @@ class Model:
         """Changes whenever anything that decides the optimum does, but for the code of a cost given from Python."""
         costs: list[Cost] = [*self.node_costs, *self.link_costs]
         plain = [[cost.describe(), cost.options] for cost in costs], self.origin.code if self.origin else {}
-        digest = hashlib.sha256(json.dumps([self.graph.names, plain], default=_plain, sort_keys=True).encode())
+        digest = hashlib.sha256(json.dumps([self.graph.names, _plain(plain)]).encode())
         arrays = self.graph.edges, self.graph.weights, *vars(self.samples).values()
         for array in (*arrays, self.node_cost_of, self.link_cost_of):
             digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
@@ -109,7 +111,14 @@ class Model:
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
+    """As JSON can hold it. Of any other object, only its type counts."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(value[key]) for key in sorted(value, key=str)}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    return value if value is None or isinstance(value, str | int | float) else type(value).__name__
 
 
 class Problem:

@@ -49,15 +49,18 @@ def read_rows(path: Path, keys: Mapping[str, Any], cost: NodeCost, reading: Read
     for name in features:
         if table.find(name) in special:
             raise InputError(f"{path}: column {name!r} cannot be both a feature and the {special[table.find(name)]}")
-    columns = Columns(features, keys.get("intercept", False), node, target)
+    columns = Columns(
+        features, keys.get("intercept", False), node, target, encoding=reading.encoding, decimal=reading.decimal
+    )
     check_coordinates(columns, f"{path}: ")
     if not len(table):
         raise InputError(f"{path}: has a header but no rows")
+    nodes = table.names(node)
     if cost.kind in CLASSIFIERS or "positive" in keys:
         columns = replace(columns, labels=_two_labels(table, target, keys.get("positive")))
     targets = read_targets(table, columns)
     check_targets(cost, targets, lambda row: table.place(row, target))
-    return Rows(path, *table.names(node), read_features(table, columns), targets, columns)
+    return Rows(path, *nodes, read_features(table, columns), targets, columns)
 
 
 def check_coordinates(columns: Columns, place: str) -> None:
@@ -80,7 +83,7 @@ def read_features(table: Table, columns: Columns) -> Array:
 def _label(text: str) -> str:
     """1, +1 and 1.0 are one label, as are Yes and yes."""
     marks = marks_that_fit([text])
-    return f"{parse(text, marks[0]) + 0.0:g}" if marks else fold(text)
+    return f"{parse(text, marks[0]) + 0.0:.17g}" if marks else fold(text)
 
 
 def _two_labels(table: Table, target: str, positive: str | None) -> list[str]:

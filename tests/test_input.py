@@ -313,3 +313,34 @@ def test_random_graphs_are_seeded_and_have_the_edges_asked_for(n, seed):
 def test_bad_problems_from_python(arguments, message):
     with pytest.raises(netcost.InputError, match=message):
         netcost.Problem(*arguments)
+
+
+def test_only_columns_of_numbers_settle_the_decimal_mark(either_path):
+    def first_size(samples, **changes):
+        return next(u[0, 0] for u, _ in load(samples=samples, changes=changes).samples.values() if len(u))
+
+    assert first_size("node\tsize\trate\ttarget\nNA\t1.234\t0,5\tyes\n") == 1234
+    assert first_size("node;size;target\nNA;1,234;yes\n1.1;2,345;no\n", **{"data.features": ["size"]}) == 1.234
+    assert first_size(workbook([["node", "size", "rate", "target"], ["NA", 1.234, "0,5", "yes"]])) == 1.234
+
+
+def test_a_name_that_begins_like_a_comment_is_kept(either_path):
+    problem = load(samples="node,u,target,note\n#1,1,yes,\n# a remark\nNA,2,no,ok\n", changes={"data.features": ["u"]})
+    assert problem.samples["#1"][0].tolist() == [[1]]
+
+
+def test_graph_files_say_when_a_weight_is_passed_over():
+    def as_gml(**attributes):
+        graph = nx.Graph([("NA", "007", attributes), ("007", "São Paulo", attributes)])
+        return load("\n".join(nx.generate_gml(graph)), edge_file="g.gml").graph["NA"]["007"]["weight"]
+
+    assert as_gml(Weight=7) == 7
+    with pytest.warns(netcost.InputWarning, match="'value' is not used"):
+        assert as_gml(value=7) == 1
+
+
+def test_predict_reads_a_file_as_the_scenario_did():
+    samples = "node\tu\ttarget\nNA\t1.000\tmild\nNA\t2.000\tnone\nNA\t-1.000\tnone\n"
+    result = netcost.solve(load(samples=samples, changes={"data.decimal": ",", "data.positive": "mild"}), processes=0)
+    margins = result.x["NA"][0] * np.array([1000, -2000, 1000])
+    assert netcost.predict(result, "samples.csv").scores["log_loss"] == pytest.approx(np.logaddexp(0, -margins).mean())

@@ -176,3 +176,14 @@ def test_zero_weights_leave_nodes_alone():
 def test_dladmm_names_the_cost_that_it_cannot_take():
     with pytest.raises(netcost.InputError, match="link cost 'norm' has no gradient"):
         netcost.solve(netcost.load("network-lasso"), algorithm="dladmm")
+
+
+@pytest.mark.parametrize(("offset", "status"), [(2000.0, "converged"), (1e5, "max_iterations"), (20260000.0, "failed")])
+def test_a_raw_date_beside_an_intercept_is_solved_or_named(offset, status):
+    random, owner = np.random.default_rng(0), np.arange(5).repeat(10)
+    day, other = random.integers(-3, 4, 50), random.normal(size=50)
+    samples = owner, np.column_stack([offset + day, other, np.ones(50)]), day + other + 0.1 * random.normal(size=50)
+    problem = netcost.Problem(nx.path_graph(5), samples, coordinates=["date", "other", "intercept"])
+    result = netcost.solve(problem, processes=0, max_iterations=3000)
+    assert result.status == status
+    assert result.objective < 1 if status == "converged" else "'date', 'intercept' are nearly" in result.message

@@ -34,13 +34,14 @@ def checkpoints(run="run"):
     return sorted(Path(run, "checkpoints").glob("*.npz"))
 
 
-@pytest.mark.parametrize("fault", ["killed", "stopped", "launcher killed"])
+@pytest.mark.parametrize("fault", ["killed", "stopped", "launcher killed", "launcher ended"])
 def test_a_lost_process_is_replaced_and_the_result_is_the_same(fault):
     cli(*RUN, "--out", "calm")
     with Background(*RUN, *SLOWLY, "--out", "run") as run:
         wait_for(checkpoints, "a checkpoint")
         pid = reach("run", 1)["nodes"]["relay"]
-        os.kill(psutil.Process(pid).ppid() if "launcher" in fault else pid, signal.SIGSTOP if "stop" in fault else 9)
+        number = {"stopped": signal.SIGSTOP, "launcher ended": signal.SIGTERM}.get(fault, signal.SIGKILL)
+        os.kill(psutil.Process(pid).ppid() if "launcher" in fault else pid, number)
         run.ends()
     assert same_files("run", "calm")
     assert read_json("run/result.json")["restarts"] == (7 if "launcher" in fault else 1)
@@ -67,6 +68,22 @@ def test_a_node_that_keeps_failing_ends_the_run():
     result = netcost.solve(netcost.Problem([(0, 1)], node_cost=costs, coordinates=1), max_restarts=2)
     assert (result.status, result.restarts) == ("failed", 2)
     assert result.message == "node '1' was lost 3 times: its process exited with code 7"
+
+
+class FatalLater:
+    def value(self, x):
+        return float((x[0] - 3) ** 2)
+
+    def gradient(self, x):
+        return os._exit(7) if x[0] > 2.9 else 2 * (x - 3)
+
+
+def test_a_run_that_fails_after_going_back_keeps_the_solution_of_its_checkpoint(monkeypatch):
+    monkeypatch.setattr("netcost.coordinator.run._CHECKPOINT_SPACING", 0)
+    problem, settings = netcost.Problem([(0, 1)], node_cost=FatalLater(), coordinates=1), {"rho": 5, "c": 5}
+    result = netcost.solve(problem, out="run", max_restarts=1, **settings)
+    assert result.status == "failed" and result.iterations >= 10
+    assert result.x[0] == netcost.solve(problem, iterations=result.iterations, **settings).x[0]
 
 
 def test_resume_after_the_coordinator_is_killed():

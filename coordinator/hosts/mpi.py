@@ -76,13 +76,13 @@ class Job(Venue):
     def fitted(self, model: Model, settings: Settings) -> Settings:
         """Big problems get a process for each rank. No rank is left without nodes while there are enough."""
         nodes, asked = len(model.graph.names), settings.processes
-        if asked is not None and asked < min(self.size, nodes):
-            raise InputError(f"--mpi on {self.size} ranks needs at least as many processes, not {asked}")
+        if asked == 0:
+            raise InputError("--mpi puts the nodes in processes on the ranks, so processes cannot be 0")
+        if asked is not None or nodes > MOST_DEFAULT_PROCESSES:
+            asked = max(asked or 0, min(self.size, nodes))
         for fault in [card["fault"] for card in self._cards if card["fault"]][:1]:
             raise InputError(fault)
-        return replace(
-            settings, transport="tcp", processes=asked or (None if nodes <= MOST_DEFAULT_PROCESSES else self.size)
-        )
+        return replace(settings, transport="tcp", processes=asked)
 
     @contextlib.contextmanager
     def leading(self) -> Iterator[None]:

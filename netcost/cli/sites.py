@@ -135,7 +135,7 @@ def join(options: Namespace) -> int:
         tell(f"joined with {len(site.names):,} nodes, which will listen on {place.address}; writing to {out}")
         ending = agent.serve(claim.session, out / "logs", site.parcel, ship_logs=False)
     lines = {"status": ending.status} | ({"cause": ending.message} if ending.message else {})
-    if ending.x is not None:
+    if ending.x is not None and ending.status not in (Status.INTERRUPTED, Status.FAILED):
         write_csv(out / "solution.csv", ["node", *site.columns.coordinates], [site.names, *ending.x.T])
         lines["results"] = str(out / "solution.csv")
     show(lines | {"logs": out / "logs"})

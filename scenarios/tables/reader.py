@@ -152,7 +152,7 @@ def _assemble(path: Path, rows: Iterator[Row], wanted: Sequence[str], default_he
         header = _titles(first[1], wanted)
     lines, kept = [], []
     for line, cells in rows:
-        comment = _is_comment(cells) and (default_header or len(cells) != len(header) or cells[0][:2] in ("#", "# "))
+        comment = _is_comment(cells) and (default_header or len(cells) == 1 or cells[0][:2] in ("#", "# "))
         if comment or cells == header:
             continue
         if len(cells) > len(header):
@@ -211,7 +211,7 @@ def _workbook(path: Path, data: bytes, wanted: Sequence[str], default_header: Se
     if len(named) > 1:
         raise InputError(f"{path}: the sheets {named[0]!r} and {named[1]!r} both have these columns; keep one")
     rows, (_, at, _) = sheets[named[0]] if named else next(iter(sheets.values()))
-    return _assemble(path, iter(rows[at:]), wanted, () if named else default_header)
+    return replace(_assemble(path, iter(rows[at:]), wanted, () if named else default_header), typed=True)
 
 
 def _parquet(path: Path, data: bytes) -> Table:
@@ -225,4 +225,4 @@ def _parquet(path: Path, data: bytes) -> Table:
     kept = [k for k, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
     columns = [table.column(k) for k in kept]
     plain = [c.cast(c.type.value_type) if pyarrow.types.is_dictionary(c.type) else c for c in columns]
-    return Table(path, [tidy(table.column_names[k]) for k in kept], plain, lambda row: row + 1)
+    return Table(path, [tidy(table.column_names[k]) for k in kept], plain, lambda row: row + 1, typed=True)

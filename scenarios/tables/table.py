@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,10 @@ class Table:
     #: The mark that this kind of file usually has. It decides only where nothing in the file does.
     usual_decimal: str = "."
     headerless: bool = False
+    #: Whether its numbers were stored as numbers, so that a point is a decimal point whatever the user says.
+    typed: bool = False
+    #: The columns that hold names, whose points and commas say nothing about numbers.
+    naming: set[int] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -64,17 +68,18 @@ class Table:
             return cells[:most]
         return [as_text(value) for value in cells[:most].to_pylist()]
 
-    def blank(self, name: str) -> np.typing.NDArray[np.bool_]:
-        return np.array([fold(cell) in _MISSING for cell in self.cells(self.find(name))], bool)
+    def blank(self, name: str, labels: Sequence[str]) -> np.typing.NDArray[np.bool_]:
+        """Which cells say that there is no value. A class may well be labelled "none"."""
+        missing = set(_MISSING) - set(map(fold, filter(None, labels)))
+        return np.array([fold(cell) in missing for cell in self.cells(self.find(name))], bool)
 
     def only(self, rows: Index) -> "Table":
         picked = [list(map(self.cells(k).__getitem__, rows.tolist())) for k in range(len(self.columns))]
-        return Table(
-            self.path, self.header, picked, lambda row: self.line_of(rows[row]), self.decimal, self.usual_decimal
-        )
+        return replace(self, columns=picked, line_of=lambda row: self.line_of(rows[row]))
 
     def names(self, name: str) -> tuple[list[str], Index]:
         """The distinct texts in order of appearance, and which of them each row has."""
+        self.naming.add(self.find(name))
         cells, codes = self.columns[self.find(name)], None
         if not isinstance(cells, list):
             encoded = cells.combine_chunks().dictionary_encode(null_encoding="encode")
@@ -106,7 +111,7 @@ class Table:
         import pyarrow
 
         textual = not (pyarrow.types.is_floating(cells.type) or pyarrow.types.is_integer(cells.type))
-        if textual and "," in (self.decimal or self.usual_decimal):
+        if textual and self._decimal_of(self.cells(column, 10000), self.header[column]) != ".":
             return None
         try:
             values: Array = cells.cast(pyarrow.float64()).to_numpy()
@@ -115,14 +120,20 @@ class Table:
         return values if np.isfinite(values).all() else None
 
     def _decimal_of(self, cells: Sequence[str], name: str) -> str:
+        if self.typed and numbers.first_misfit(cells, ".") is None:
+            return "."
         fitting = [mark for mark in numbers.marks_that_fit(cells) if self.decimal in (None, mark)]
         if not fitting:
             raise self._misfit(cells, name)
         marked = next((row for row, cell in enumerate(cells) if "." in cell or "," in cell), None)
-        if len(fitting) == 1 or marked is None:
+        if len(fitting) == 1:
             return fitting[0]
+        if marked is None:
+            return self.usual_decimal
         # Every mark in this column stands before exactly three digits. Other columns may settle it.
-        others = {tuple(numbers.marks_that_fit(self.cells(k, 10000))) for k in range(len(self.columns))}
+        others = {
+            tuple(numbers.marks_that_fit(self.cells(k, 10000))) for k in set(range(len(self.columns))) - self.naming
+        }
         shown = [marks[0] for marks in others if len(marks) == 1]
         if len(shown) == 1:
             return shown[0]
