@@ -165,7 +165,7 @@ class Worker:
         self._stepper = Stepper(self._setup, self.shard, start.state)
         event = "started" if start.epoch == 1 else "rolled back"
         self.log.write("info", event, epoch=start.epoch, neighbours=[peer.name for peer in start.peers])
-        self._reply(m.Started(self.shard.probe()))
+        self._reply(m.Started(self.shard.probe(), self.shard.nodes.total(self.shard.x)))
 
     def _advance(self, advance: m.Advance) -> Generator[None, None, None]:
         """Iterate up to the next barrier, pausing wherever a neighbour's message has yet to come."""

@@ -14,6 +14,7 @@ from ..protocol.messages import Array, ProtocolError, Tuning
 from ..scenarios.errors import InputError
 from .acceleration import Mixer
 from .files import replacing
+from .history import Floors
 
 FORMAT = 1
 _KEPT = 2
@@ -25,7 +26,7 @@ class Steering:
 
     tuning: Tuning
     mixer: Mixer
-    force_floor: float
+    floors: Floors
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,9 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     path = folder / f"{checkpoint.iteration:012d}.npz"
     about = {"format": FORMAT, "steering": asdict(checkpoint.steering), "state": sorted(checkpoint.state)}
     arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8), "sums": checkpoint.sums}
+    arrays |= checkpoint.state
     with replacing(path, durable=True) as file:
-        np.savez(file, **arrays | checkpoint.state)
+        np.savez(file, **arrays)
     # Later ones can only be the damaged ones that a resumed run passed over.
     kept = [other for other in _newest_first(folder) if other <= path][:_KEPT]
     for other in {*_newest_first(folder), *folder.glob(".*.partial")} - set(kept):

@@ -1,4 +1,4 @@
-"""Features that are nearly, but not exactly, dependent: a date beside an intercept, say.
+"""Features that are nearly, but not exactly, dependent: a date beside an intercept, say. Or tiny ones.
 
 Along such a direction x can be far from the optimum while every residual and step looks tiny.
 """
@@ -27,8 +27,13 @@ class Collinearity:
         self._hidden = directions[(sizes > _EXACT) & (sizes < _HIDDEN)] / lengths
         involved = (np.abs(directions[(sizes > _EXACT) & (sizes < _SLOW)]) > 0.1).any(axis=0)
         names = listing(name for name, on in zip(model.columns.coordinates, involved, strict=True) if on)
+        tiny = (lengths > 1e-300) & (lengths < _SLOW * lengths.max())
+        self._hidden = np.vstack([self._hidden, np.eye(model.dimension)[tiny]])
+        small = listing(name for name, on in zip(model.columns.coordinates, tiny, strict=True) if on)
         #: Empty if there is nothing to say.
-        self.advice = names and f"The features {names} are nearly collinear: centre them, or drop one"
+        self.advice = small and f"The features {small} are tiny beside the others: rescale them, or use dadmm"
+        if names:
+            self.advice = f"The features {names} are nearly collinear: centre them, or drop one"
 
     def hides_a_descent(self, x: Array, least: float) -> bool:
         """Whether moving all nodes together, which most links do not feel, lowers the node costs by `least`."""

@@ -7,13 +7,14 @@ import os
 import re
 import shutil
 import time
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..protocol.messages import Array
+from ..protocol.messages import Array, Index
 from ..scenarios.document import BUNDLED
 from ..scenarios.errors import InputError
 from ..scenarios.image import write_png
@@ -136,15 +137,10 @@ class RunDirectory:
             with replacing(folder / "input.png") as file:
                 write_png(file, model.samples.targets, model.image)
 
-    def log_path(self, partition: Partition | None = None, shard: int = 0) -> Path:
-        """A process's log, or the coordinator's. The number keeps apart names that look alike in a file name."""
-        if partition is None:
-            name = "coordinator"
-        elif len(nodes := partition.nodes[shard]) == 1:
-            name = f"node-{nodes[0]:04d}-{slug(partition.names[shard])}"
-        else:
-            name = slug(partition.names[shard].replace(" ", "-"))
-        return self._absolute / "logs" / f"{name}.jsonl"
+    def log_path(self, name: str = "coordinator", nodes: Sequence[int] | Index = ()) -> Path:
+        """The log of the process with these nodes. A number keeps apart names that look alike in a file name."""
+        stem = f"node-{nodes[0]:04d}-{slug(name)}" if len(nodes) == 1 else slug(name.replace(" ", "-"))
+        return self._absolute / "logs" / f"{stem}.jsonl"
 
     def write_cluster(self, partition: Partition, pids: dict[int, int], endpoints: dict[int, str]) -> None:
         shards = range(partition.count)
@@ -154,7 +150,11 @@ class RunDirectory:
             "coordinator": os.getpid(),
             "nodes": dict(zip(partition.model.graph.names, node_pids, strict=True)),
             "processes": [
-                {"pid": pids[shard], "endpoint": endpoints[shard], "log": self.log_path(partition, shard).name}
+                {
+                    "pid": pids[shard],
+                    "endpoint": endpoints[shard],
+                    "log": self.log_path(partition.names[shard], partition.nodes[shard]).name,
+                }
                 for shard in shards
             ],
             "process_of": partition.shard_of.tolist(),

@@ -1,17 +1,25 @@
 """The metrics of every iteration so far."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..protocol.messages import Array, Sum
 
 
-class History:
-    """`sums` is what the nodes reported. `force_floor` keeps the dual scale above zero where links carry no force."""
+@dataclass(frozen=True)
+class Floors:
+    """Sizes to measure against where the optimum has none: where links carry no force, or the objective is zero."""
 
-    def __init__(
-        self, force_floor: float, reference_size: float | None, faulty: bool, sums: Array | None = None
-    ) -> None:
-        self._force_floor, self._reference_size, self._faulty = force_floor, reference_size, faulty
+    #: Per unit of ‖x‖.
+    force: float = 0.0
+    objective: float = 0.0
+
+
+class History:
+    def __init__(self, floors: Floors, reference_size: float | None, faulty: bool, sums: Array | None = None) -> None:
+        """`sums` is what the nodes have reported so far."""
+        self.floors, self._reference_size, self._faulty = floors, reference_size, faulty
         self._rows = np.zeros((0, len(Sum)))
         # Per row, the largest ‖x‖² so far.
         self._peaks = np.zeros(0)
@@ -52,7 +60,7 @@ class History:
             "primal_residual": primal,
             "dual_residual": dual,
             "relative_primal": _ratio(primal, np.maximum(primal_scale, size)),
-            "relative_dual": _ratio(dual, np.maximum(dual_scale, self._force_floor * size)),
+            "relative_dual": _ratio(dual, np.maximum(dual_scale, self.floors.force * size)),
             "step": step,
             "messages": sums[:, Sum.MESSAGES].astype(int),
             "bytes": sums[:, Sum.BYTES].astype(int),

@@ -19,7 +19,7 @@ from .cluster import Cluster
 from .conditions import Conditions
 from .crew import Crew, Failed, Lost, Stalled
 from .directory import RunDirectory
-from .history import History
+from .history import Floors, History
 from .outcome import Outcome, Status, Timing
 from .partition import Partition
 from .spill import release
@@ -57,8 +57,8 @@ class Plan:
 
     def history(self, start: Checkpoint | None) -> History:
         size = None if self.reference is None else float(np.linalg.norm(self.reference))
-        floor, sums = (start.steering.force_floor, start.sums) if start else (0.0, None)
-        return History(floor, size, bool(self.settings.spoilers), sums)
+        floors, sums = (start.steering.floors, start.sums) if start else (Floors(), None)
+        return History(floors, size, bool(self.settings.spoilers), sums)
 
 
 class Run:
@@ -155,7 +155,10 @@ class Run:
         self._launching = False
         if start is None or start.iteration == 0:
             probe = np.sum([answer.probe for answer in started], axis=0)
-            steering = Steering(self._tuner.first(probe), Mixer(), self._tuner.force_floor(probe))
+            floors = self._tuner.floors(probe, sum(answer.cost for answer in started))
+            steering = Steering(self._tuner.first(probe), Mixer(), floors)
+            if steering.tuning.algorithm != self._tuner.algorithm:
+                self._watcher.notice("the links are too stiff for dladmm, so dadmm runs, in three phases")
             start = Checkpoint(self._history.sums[:0], start.state if start else {}, steering)
         self._first_x = start.state.get("x")
         self._history, self._tuning, self._reports = self._plan.history(start), start.steering.tuning, []

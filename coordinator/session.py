@@ -88,7 +88,12 @@ def conduct(plan: Plan, directory: RunDirectory | None, watcher: Watcher, venue:
         log.write("info", "launching", run=plan.run, problem=summarize(plan.model), settings=asdict(settings))
         run = Run(plan, directory, log, watcher, interruption)
         cluster = venue.cluster(
-            plan, watcher, log, lambda shard: str(directory.log_path(plan.partition, shard)) if directory else ""
+            plan,
+            watcher,
+            log,
+            lambda shard: (
+                str(directory.log_path(plan.partition.names[shard], plan.partition.nodes[shard])) if directory else ""
+            ),
         )
         with contextlib.closing(cluster):
             outcome = run.lead(cluster)

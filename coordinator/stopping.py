@@ -14,7 +14,10 @@ def converged(history: History, tolerance: float, smooth: bool) -> bool:
     """Small residuals, and a small estimate of the error that they leave."""
     if not history.residuals(len(history) - 1)[0] <= tolerance:
         return False
-    error = distance_left(history) if smooth else objective_gap(history)
+    if not smooth:
+        error = objective_gap(history)
+    elif error := distance_left(history):  # zero once x moves only by rounding
+        error = max(error, _objective_change(history))
     return error <= _ERROR_ALLOWANCE * tolerance
 
 
@@ -37,9 +40,16 @@ def objective_gap(history: History) -> float:
     sums = history.sums
     last = sums[-1]
     gap = abs(last[Sum.GAP]) + np.sqrt(last[Sum.DUAL] * last[Sum.SIZE])
-    # An optimum of zero has no size of its own.
-    scale = max(abs(last[Sum.OBJECTIVE]), 1e-6 * abs(sums[0, Sum.OBJECTIVE]))
-    return float(gap / scale) if gap and scale else 0.0 if not gap else np.inf
+    return _against_objective(history, float(gap))
+
+
+def _objective_change(history: History) -> float:
+    """Where one coordinate is far bigger than the rest, x can look settled while the objective still moves."""
+    return _against_objective(history, float(np.ptp(history.sums[-max(3, len(history) // 10) :, Sum.OBJECTIVE])))
+
+
+def _against_objective(history: History, amount: float) -> float:
+    return amount / max(abs(float(history.sums[-1, Sum.OBJECTIVE])), history.floors.objective)
 
 
 def diverged(history: History) -> bool:
@@ -62,5 +72,6 @@ def iterations_left(history: History, tolerance: float) -> float:
         return np.inf
     earlier, later = residuals[:half].max(), residuals[half:].max()
     if later <= tolerance:
-        return 0.0
+        # Small residuals while x marches on mean a direction in which the costs are nearly flat.
+        return 0.0 if distance_left(history) < 1e3 * tolerance else np.inf
     return float(half * np.log(later / tolerance) / np.log(earlier / later)) if later < earlier else np.inf

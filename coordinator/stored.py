@@ -29,6 +29,8 @@ class StoredRun:
         if not os.path.isfile(manifest):
             inside = sorted(self.path.glob("*/run.json"), key=os.path.getmtime) if os.path.isdir(path) else []
             hint = f"; the latest run in it is {inside[-1].parent}" if inside else ""
+            if os.path.isfile(self.path / "sweep.json"):
+                hint = f"; it is a sweep, whose sweep.csv lists its runs. {self.path}/*/ names them all"
             raise InputError(f"{self.path}: is not a run directory (it has no run.json){hint}")
         self.about = read_json(manifest)
         if type(self.about.get("format")) is int and self.about["format"] > FORMAT:
@@ -120,7 +122,9 @@ class StoredRun:
             raise InputError(f"{self.path}: has no node {node!r}; {suggest(node, names)}")
         own = list(folder.glob(f"node-{found[0]:04d}-*.jsonl"))
         cluster = self.cluster()
-        current = [folder / Path(cluster["processes"][cluster["process_of"][found[0]]]["log"]).name] if cluster else []
+        if not cluster:
+            return own or sorted(folder.glob("process-*.jsonl"))
+        current = [folder / Path(cluster["processes"][cluster["process_of"][found[0]]]["log"]).name]
         return sorted({*own, *current})
 
 

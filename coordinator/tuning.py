@@ -12,7 +12,7 @@ from ..protocol.messages import Array, Probe, Tuning
 from ..scenarios.errors import InputError
 from ..scenarios.problem import Model
 from ..scenarios.settings import Settings
-from .history import History
+from .history import Floors, History
 from .stopping import iterations_left
 
 # Above this many coordinates, a matrix per node costs more than it saves.
@@ -21,6 +21,8 @@ _MOST_FOR_MATRICES = 50
 _CEILING = {False: 0.75, True: 1.0}
 # DADMM takes over when, after this many iterations, DLADMM seems to need that many more.
 _HANDOVER_AFTER, _HANDOVER_LEFT = 60, 500
+# It does so from the start if the links are this many times stiffer than the nodes, in some coordinate.
+_HOPELESS = 5000.0
 # A run on kinked node costs that has lasted this long gets a drag of `_DRAG` over the iteration count.
 _DRAG_AFTER, _DRAG = 160, 20.0
 _FAULTY_TUNING = 80
@@ -93,6 +95,9 @@ class Tuner:
         self.scales = LinkScales.of(model)
         self.adaptive = settings.rho == "auto" or (settings.c == "auto" and self.algorithm == "dladmm")
         self._kinked = any(not cost.smooth for cost in model.node_costs)
+        self._may_hand_over = settings.algorithm == settings.rho == settings.c == "auto"
+        self._degree = max(1.0, 2 * len(model.graph.edges) / len(model.graph.names))
+        self._stiffness = _typical(self.scales.lipschitz) / 2
         # A user's prox takes a single step size.
         self._isotropic = any(cost.offers("prox") for cost in (*model.node_costs, *model.link_costs))
 
@@ -102,15 +107,18 @@ class Tuner:
         typical = _typical(total)
         return np.full_like(total, typical) if self._isotropic else np.where(total > 0, total, typical)
 
-    def force_floor(self, probe: Array) -> float:
-        return 1e-3 * _rounded(np.array([_typical(self.curvature(probe))]))[0]
+    def floors(self, probe: Array, first_cost: float) -> Floors:
+        cost = abs(first_cost) if 0 < abs(first_cost) < np.inf else 1e-100
+        return Floors(*_rounded(np.array([1e-3 * _typical(self.curvature(probe)), 1e-6 * cost])))
 
     def first(self, probe: Array) -> Tuning:
         model, settings = self._model, self._settings
         free = settings.accelerate and settings.rho == settings.c == "auto" and settings.exchange == "phases"
-        exact_links = self.algorithm == "dadmm" or (free and not any(cost.custom for cost in model.link_costs))
+        hopeless = _HOPELESS * self.curvature(probe).min() < self._stiffness * self._degree < np.inf
+        algorithm = "dadmm" if hopeless and self._may_hand_over and len(model.graph.edges) else self.algorithm
+        exact_links = algorithm == "dadmm" or (free and not any(cost.custom for cost in model.link_costs))
         return Tuning(
-            algorithm=self.algorithm,
+            algorithm=algorithm,
             rho=None if isinstance(settings.rho, str) else settings.rho,
             c=None if isinstance(settings.c, str) else settings.c,
             level=_rounded(self._level(probe)),
@@ -130,7 +138,7 @@ class Tuner:
         if settings.spoilers and done > _FAULTY_TUNING:
             level = np.array(tuning.level)  # stale values make the multipliers wander, which would drive ρ up
         slow = done >= _HANDOVER_AFTER and iterations_left(history, Settings.tolerance) > _HANDOVER_LEFT
-        if slow and settings.algorithm == settings.c == "auto":
+        if slow and self._may_hand_over:
             tuning = replace(tuning, algorithm="dadmm", exact_links=True, ceiling=_CEILING[True])
         return replace(
             tuning,
@@ -141,10 +149,8 @@ class Tuner:
 
     def _level(self, probe: Array) -> Array:
         """About the geometric mean of a link's stiffness and its share of a node's curvature."""
-        graph = self._model.graph
-        per_link = self.curvature(probe) / max(1.0, 2 * len(graph.edges) / len(graph.names))
-        stiffness = _typical(self.scales.lipschitz) / 2
-        return 0.5 * np.sqrt(per_link * np.minimum(stiffness, 4.0 * per_link))
+        per_link = self.curvature(probe) / self._degree
+        return 0.5 * np.sqrt(per_link * np.minimum(self._stiffness, 4.0 * per_link))
 
     def _balanced(self, tuning: Tuning, probe: Array) -> Array:
         """Halfway to the ρ under which the primal and the dual variables would have moved equally far."""

@@ -35,6 +35,7 @@ class Interruption:
 
     def __init__(self) -> None:
         self.since: float | None = None
+        self._terminated = False
 
     def check(self, patient: bool) -> None:
         if self.since is not None and (not patient or time.monotonic() - self.since > _GRACE_SECONDS):
@@ -52,12 +53,16 @@ class Interruption:
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler or signal.SIG_DFL)
+        # The results are safe. Now SIGTERM does what it would have done, unless the program takes it for Ctrl-C.
+        if self._terminated and before[signal.SIGTERM] is not signal.default_int_handler:
+            signal.raise_signal(signal.SIGTERM)
 
     def disarm(self) -> None:
         """Results are being written; let nothing cut that short."""
         self._armed = False
 
-    def _handle(self, *_: object) -> None:
+    def _handle(self, number: int, _: object) -> None:
+        self._terminated |= number == signal.SIGTERM
         if self.since is None:
             self.since = time.monotonic()
         elif self._armed and time.monotonic() - self.since > 0.1:

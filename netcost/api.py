@@ -13,6 +13,7 @@ from .agent.shard import OWN_VARIABLES
 from .coordinator.acceleration import Mixer
 from .coordinator.checkpoint import Checkpoint, Steering
 from .coordinator.directory import RunDirectory
+from .coordinator.history import Floors
 from .coordinator.run import Plan
 from .coordinator.session import Venue, conduct, make_plan
 from .coordinator.watch import Watcher
@@ -110,4 +111,4 @@ def _warm_start(model: Model, start: Result) -> Checkpoint:
     if not outcome.state or outcome.tuning is None or not np.isfinite(outcome.objective):
         raise InputError(f"start has no state to go on from: its status is {start.status}")
     state = {name: outcome.state[name] for name in OWN_VARIABLES}
-    return Checkpoint(np.zeros(0), state, Steering(outcome.tuning, Mixer(), 0.0))
+    return Checkpoint(np.zeros(0), state, Steering(outcome.tuning, Mixer(), Floors()))

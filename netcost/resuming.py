@@ -21,13 +21,17 @@ from .scenarios.scenario import Scenario
 from .scenarios.settings import RESUMABLE, Settings, make_settings
 
 
-def resume(run: PathLike, problem: Problem | None = None, **settings: Any) -> Result:
+def resume(run: PathLike | Result, problem: Problem | None = None, **settings: Any) -> Result:
     """Finish or extend the run in this directory, to the result that it would have had without a break.
 
     problem: needed if the run's problem was built in Python, or its scenario file has moved.
     settings: those that do not change the iterates, such as processes, iterations or tolerance.
     """
     model = None if problem is None else model_of(problem)
+    if isinstance(run, Result):
+        if run.directory is None:
+            raise InputError("this result has no run directory to resume; give `out` to solve, or use its `start`")
+        model, run = model or run._model, run.directory
     return resume_run(StoredRun(run), model, settings, lambda _: Watcher(), Venue())
 
 

@@ -45,7 +45,7 @@ class Sweep:
 
     @property
     def best(self) -> Trial | None:
-        """The trial whose first score is lowest."""
+        """The trial whose first score is lowest; None if there are no scores."""
         scored = [trial for trial in self.trials if trial.scores]
         return min(scored, key=lambda trial: next(iter(trial.scores.values())), default=None)
 
@@ -98,8 +98,8 @@ def run_sweep(
     variants = [_variant(model, key, value, settings) for value in values]
     for changed, chosen in variants:
         choose_algorithm(changed, chosen)
-    if holdout is not None:
-        Fitted.blank(model).read(holdout, Reading())
+    if holdout is not None and np.isnan(Fitted.blank(model).read(holdout, Reading())[2]).all():
+        raise InputError(f"the holdout has no targets to score against; it needs the column {model.columns.target!r}")
     folder = _claim(out() if callable(out) else out, overwrite)
     done = Sweep(key, [])
     # The last result on all the samples, and on each fold.

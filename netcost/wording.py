@@ -25,7 +25,7 @@ def facts(result: Mapping[str, Any]) -> dict[str, str]:
     lines = {"status": f"{state} {when} {result['iterations']:,}" + " iterations" * (state != "running")}
     if result.get("algorithm"):
         lines["status"] += f" of {result['algorithm']}"
-    if result["iterations"]:
+    if result["iterations"] and "objective" in result:
         lines["objective"] = _number(result["objective"], ".10g")
         primal, dual = (_number(result[f"relative_{name}"], ".1e") for name in ("primal", "dual"))
         lines["residuals"] = f"primal {primal}, dual {dual} (relative)"

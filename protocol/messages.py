@@ -202,6 +202,8 @@ class Ready:
 @dataclass(frozen=True)
 class Started:
     probe: Array
+    #: Its nodes' costs, where they stand.
+    cost: float
 
 
 @dataclass(frozen=True)
@@ -298,6 +300,7 @@ class Launch:
 class Ending:
     status: str
     message: str
+    iterations: int
     #: For a site, its own nodes' solution, in the order of its claim.
     x: Array | None
 

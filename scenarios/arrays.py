@@ -39,7 +39,9 @@ def graph_from(graph: Any, samples: Any = None) -> tuple[Graph, Sequence[Hashabl
         check_size(nodes=count)
     weights = rows[:, 2] if rows.shape[1] == 3 else np.ones(len(rows))
     edges = rows[:, :2].astype(np.int64)
-    return simple_graph(numbered(count), edges, weights, lambda row, _: f"edge {row}"), range(count)
+    return simple_graph(
+        numbered(count), edges, weights, lambda row, _: f"edge {row} of the list (i, j, weight)"
+    ), range(count)
 
 
 def _from_networkx(graph: Any) -> tuple[Graph, Sequence[Hashable]]:
@@ -73,14 +75,14 @@ def node_numbers(nodes: Any, keys: Sequence[Hashable]) -> Index:
     try:
         return np.fromiter(map(index.__getitem__, nodes), np.int64)
     except KeyError as error:
-        raise InputError(f"samples: {error.args[0]!r} is not a node of the graph") from None
+        raise InputError(f"samples: {error.args[0]!r} is not a node of the graph, whose first is {keys[0]!r}") from None
 
 
 def _rows(features: Any, targets: Any, what: str) -> tuple[Array, Array]:
     u, t = numbers(features, f"{what} features"), numbers(targets, f"{what} targets")
     u = u[:, None] if u.ndim == 1 else u
     if u.ndim != 2 or t.ndim != 1 or len(u) != len(t):
-        raise InputError(f"{what} features have shape {u.shape} and targets {t.shape}; give a row per target")
+        raise InputError(f"{what} features have shape {u.shape} and targets {t.shape}; a sample is a row and a number")
     return u, t
 
 

@@ -49,6 +49,8 @@ def read_document(path: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
         data = re.sub(
             rb"""(?m)^((?:[^#"'\r\n]|"[^"\\\r\n]*"|'[^'\r\n]*')*+)#[^\r\n]*[\x80-\xff][^\r\n]*""", rb"\1", data
         )
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
+        raise InputError(f"{path}: is a table, but a scenario file is wanted; `netcost init` writes one to edit")
     text = to_utf8(data, path).decode().replace("\u00a0", " ")
     try:
         document = tomllib.loads(text)

@@ -6,6 +6,7 @@ import pty
 import resource
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import msgpack
@@ -180,3 +181,13 @@ def test_init_writes_every_listed_scenario_ready_to_run():
     cli("init", "mine")
     cli("run", "mine/scenario.toml", "--processes", 0)
     assert "already exists" in cli("init", "mine", code=2).stderr
+
+
+def test_sigterm_saves_the_results_and_still_ends_a_script():
+    script = "import netcost; netcost.solve(netcost.load('paper-i'), iterations=10**9, processes=0, out='run')"
+    with subprocess.Popen([sys.executable, "-c", script]) as process:
+        try:
+            reach("run", 10)
+        finally:
+            process.terminate()
+    assert process.returncode == -signal.SIGTERM and read_json("run/result.json")["status"] == "interrupted"

@@ -187,3 +187,17 @@ def test_a_raw_date_beside_an_intercept_is_solved_or_named(offset, status):
     result = netcost.solve(problem, processes=0, max_iterations=3000)
     assert result.status == status
     assert result.objective < 1 if status == "converged" else "'date', 'intercept' are nearly" in result.message
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e-6, 1e-8])
+def test_a_tiny_feature_beside_an_intercept(scale):
+    case = make_case(NodeCost("least-squares"), LinkCost("squared"), "line", nodes=5, p=2, q=10)
+    case.features[:, 1] = 1.0
+    case.features[:, 0] *= scale
+    stacked = np.vstack([case.design().toarray(), np.sqrt(2) * np.kron(case.incidence().toarray(), np.eye(2))])
+    # With the tiny coordinate's common part as an unknown of its own, least squares is well posed.
+    stacked[:, 0] = stacked[:, ::2].sum(axis=1) / scale
+    (best,) = np.linalg.lstsq(stacked, np.r_[case.targets, np.zeros(8)])[1]
+    result = netcost.solve(case.problem(), processes=0)
+    assert result.status == "converged" and result.objective == pytest.approx(best, rel=1e-4)
+    assert netcost.solve(case.problem(), processes=0, algorithm="dladmm", max_iterations=300).status != "converged"

@@ -95,9 +95,9 @@ def test_the_answer_is_the_same_and_samples_never_leave_their_site(stack, tmp_pa
     for process in (*both(stack, address), server):
         process.ends()
     assert len(traffic()) > 100_000 and not any(secret in traffic() for secret in secrets)
-    assert (
-        list(read_solution("north/solution.csv")) == NORTH and "accuracy" in cli("predict", "run", "north.csv").stderr
-    )
+    assert list(read_solution("north/solution.csv")) == NORTH
+    assert "neighbours=[hub]" in cli("logs", "north", "007").stdout
+    assert cli("predict", "run", "north.csv").stdout == cli("predict", "north", "north.csv").stdout
     # The recorder does see samples where they are sent: from an ordinary run's coordinator to its nodes.
     traffic = recorded(tmp_path / "ordinary", monkeypatch)
     assert_as_on_one_machine(f"--set=data.samples={tmp_path}/all.csv", "--processes", 2)

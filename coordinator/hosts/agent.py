@@ -15,7 +15,6 @@ from ...protocol import messages as m
 from ...protocol.codec import VersionError, decode_control, encode_control
 from ...protocol.transport import Network, Place, allow_most_open_files, events_of, readable
 from ...scenarios.errors import InputError
-from ..directory import slug
 from ..launch import LocalHost
 
 _BEAT_SECONDS = 0.2
@@ -78,8 +77,10 @@ class HostAgent:
             pass
         return got
 
-    def serve(self, session: str, logs: Path, parcel: Callable[[m.Launch], Parcel], ship_logs: bool) -> m.Ending:
-        """Until the run ends. Logs are written in the given folder, and sent on if `ship_logs`."""
+    def serve(
+        self, session: str, log_path: Callable[[m.Launch], Path], parcel: Callable[[m.Launch], Parcel], ship_logs: bool
+    ) -> m.Ending:
+        """Until the run ends. Logs are written where `log_path` says, and sent on if `ship_logs`."""
         launched, ending = 0, None
         while True:
             pieces = self._unshipped() if ship_logs else []
@@ -100,15 +101,14 @@ class HostAgent:
             for launch in orders.launches:
                 if launch.serial > launched:
                     launched = launch.serial
-                    self._launch(answer.run, orders, launch, logs, parcel(launch))
+                    self._launch(answer.run, orders, launch, log_path(launch), parcel(launch))
             self._rest(0.0 if sum(len(piece.data) for piece in pieces) >= _MOST_LOG_BYTES else _BEAT_SECONDS)
 
-    def _launch(self, run: str, orders: m.Orders, launch: m.Launch, logs: Path, parcel: Parcel) -> None:
+    def _launch(self, run: str, orders: m.Orders, launch: m.Launch, path: Path, parcel: Parcel) -> None:
         if self._host is None:
             self._host = LocalHost(
                 replace(self._template, run=run, log_level=orders.log_level, hang_timeout=orders.hang_timeout)
             )
-        path = logs.absolute() / f"node-{launch.shard:04d}-{slug(launch.name)}.jsonl"
         self._logs.setdefault(launch.shard, (path, 0))
         self._host.start(launch.shard, launch.serial, launch.name, str(path), parcel)
 

@@ -150,4 +150,4 @@ class Job(Venue):
                 parcel.link_costs[0] = LinkCost(**plain | {"kind": kind})
         agent = HostAgent(Place(address, self._keys), briefing["endpoint"], briefing["key"], briefing["timeout"])
         with tempfile.TemporaryDirectory(prefix="netcost-") as logs, contextlib.closing(agent):
-            agent.serve("", Path(logs), lambda _: parcel, ship_logs=True)
+            agent.serve("", lambda launch: Path(logs, f"{launch.shard}.jsonl"), lambda _: parcel, ship_logs=True)

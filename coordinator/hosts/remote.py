@@ -133,9 +133,9 @@ class RemoteCluster(Cluster):
     def _ending(self, member: Member) -> m.Ending | None:
         outcome = self._outcome
         if outcome is None:
-            return m.Ending("interrupted", "the coordinator stopped", None) if self._closing else None
+            return m.Ending("interrupted", "the coordinator stopped", 0, None) if self._closing else None
         x = outcome.x[member.nodes] if member.nodes and outcome.iterations else None
-        return m.Ending(outcome.status.value, outcome.message, x)
+        return m.Ending(outcome.status.value, outcome.message, outcome.iterations, x)
 
     def conclude(self, outcome: Outcome) -> None:
         self._outcome = outcome

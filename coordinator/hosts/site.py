@@ -19,6 +19,7 @@ from ...scenarios import checks, cost_checks
 from ...scenarios.arrays import grouped
 from ...scenarios.errors import InputError, listing, warn
 from ...scenarios.graph import Graph
+from ...scenarios.problem import Model, Origin
 from ...scenarios.sample_files import match_names, read_rows
 from ...scenarios.scenario import SAMPLE_KEYS
 from ...scenarios.settings import MOST_DEFAULT_PROCESSES
@@ -54,6 +55,15 @@ class Site:
         owner = match_names(rows.names, self._graph, path)[rows.node]
         self._samples = grouped(owner[owner >= 0], rows.features[owner >= 0], rows.targets[owner >= 0], len(self.names))
         self._by_node = Segments(self._samples.counts)
+        #: The site's part of the problem, for its own run directory.
+        self.model = Model.uniform(
+            self._graph,
+            self._samples,
+            self.columns,
+            node,
+            link,
+            origin=Origin(path.stem, path.resolve(), {}, {"sites": ""}),
+        )
         if bare := [name for name, count in zip(self.names, self._samples.counts, strict=True) if not count]:
             warn(f"{path} has no samples for {listing(bare, 5)}")
 

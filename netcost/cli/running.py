@@ -73,7 +73,8 @@ def conclude(result: Result) -> int:
     if result.iterations:
         lines["results"] = str(folder / ("solution.png" if result._model.image else "solution.csv"))
     lines["logs"] = f"{folder / 'logs'}, or: {command('logs', folder)} [NODE]"
-    if result.status == Status.INTERRUPTED and not (result._model.origin and "sites" in result._model.origin.code):
-        lines["go on"] = command("resume", folder)
+    if not (result._model.origin and "sites" in result._model.origin.code):
+        further = {Status.INTERRUPTED: [], Status.MAX_ITERATIONS: ["--max-iterations", 2 * result.iterations]}
+        lines |= {"go on": command("resume", folder, *further[result.status])} if result.status in further else {}
     show(lines)
     return exit_code(result.status)

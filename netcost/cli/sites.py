@@ -1,9 +1,8 @@
 """The commands for a run across sites that keep their data."""
 
 import contextlib
-import signal
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,8 @@ from ..agent.costs import LinkCost, NodeCost
 from ..agent.log import Log
 from ..api import prepare
 from ..coordinator.conditions import Conditions
-from ..coordinator.directory import RunDirectory, make_folder, new_folder
-from ..coordinator.files import write_csv
+from ..coordinator.directory import FORMAT, RunDirectory, new_folder
+from ..coordinator.files import write_json
 from ..coordinator.hosts import addresses
 from ..coordinator.hosts.agent import HostAgent
 from ..coordinator.hosts.keys import read_public, read_secret, write_keys
@@ -36,6 +35,7 @@ from ..scenarios.scenario import Scenario
 from ..scenarios.settings import Settings, make_settings
 from ..scenarios.tables import Reading
 from ..scenarios.user_code import load_class, read_source
+from ..wording import facts
 from .parser import changes_of, settings_of
 from .progress import Display
 from .running import conclude, exit_code
@@ -84,7 +84,6 @@ def serve(options: Namespace) -> int:
     sites = {read_public(path): repr(path.stem) for path in options.allow}
     display, out = Display(settings), options.out or new_folder(scenario.origin.name)
     allow_most_open_files()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.ExitStack() as stack:
         directory = stack.enter_context(contextlib.closing(RunDirectory(out)))
         board = Switchboard(place, LARGEST_FRAME, Log(None, "coordinator"), port)
@@ -120,23 +119,44 @@ def join(options: Namespace) -> int:
     classes = {name: load_class(Path(file), read_source(Path(file)), name) for file, _, name in named}
     if not options.samples.is_file():
         raise InputError(f"{options.samples}: there is no such file")
-    if options.out and (options.out / "solution.csv").exists() and not options.overwrite:
-        raise InputError(f"{options.out}: already holds a solution; choose another folder, or pass --overwrite")
-    timeout = flags.get("host_timeout", Settings.host_timeout)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.closing(HostAgent(place, f"tcp://{address}:{port}", coordinator_key, timeout)) as agent:
+    settings = make_settings(flags)
+    with contextlib.ExitStack() as stack:
+        directory = options.out and stack.enter_context(contextlib.closing(RunDirectory(options.out)))
+        # A site that comes back goes on in its folder, and keeps its logs.
+        if directory and (options.overwrite or not _unfinished_site(options.out)):
+            directory.clear(options.overwrite)
+        agent = HostAgent(place, f"tcp://{address}:{port}", coordinator_key, settings.host_timeout)
+        stack.callback(agent.close)
         tell(f"calling the coordinator at {address}:{port}")
         terms = agent.insist(m.Hail(), m.Terms)
         site = Site(terms, options.samples, Reading.checked(vars(options)), options.nodes, classes)
-        claim = site.claim(own_keys, flags.get("processes"))
+        claim = site.claim(own_keys, settings.processes)
         agent.insist(claim, m.Orders)
-        out = options.out or new_folder("site")
-        make_folder(out / "logs")
-        tell(f"joined with {len(site.names):,} nodes, which will listen on {place.address}; writing to {out}")
-        ending = agent.serve(claim.session, out / "logs", site.parcel, ship_logs=False)
-    lines = {"status": ending.status} | ({"cause": ending.message} if ending.message else {})
+        directory = directory or stack.enter_context(contextlib.closing(RunDirectory(new_folder("site"))))
+        directory.begin(site.model, settings)
+        tell(f"joined with {len(site.names):,} nodes, listening on {place.address}; writing to {directory.path}")
+
+        def log_path(launch: m.Launch) -> Path:
+            path: Path = directory.log_path(launch.name, [site.model.graph.index[name] for name in launch.nodes])
+            return path
+
+        return _conclude_site(
+            agent.serve(claim.session, log_path, site.parcel, ship_logs=False), site, directory, settings
+        )
+
+
+def _unfinished_site(folder: Path) -> bool:
+    begun = (folder / "run.json").exists() and (StoredRun(folder).about["scenario"] or {}).get("served")
+    return bool(begun) and not any((folder / name).exists() for name in ("solution.csv", "cluster.json"))
+
+
+def _conclude_site(ending: m.Ending, site: Site, directory: RunDirectory, settings: Settings) -> int:
+    result = {"format": FORMAT, "status": ending.status, "message": ending.message, "iterations": ending.iterations}
+    result |= {"processes": None, "settings": asdict(settings)}
+    lines = facts(result) | ({"cause": ending.message} if ending.message else {})
     if ending.x is not None and ending.status not in (Status.INTERRUPTED, Status.FAILED):
-        write_csv(out / "solution.csv", ["node", *site.columns.coordinates], [site.names, *ending.x.T])
-        lines["results"] = str(out / "solution.csv")
-    show(lines | {"logs": out / "logs"})
+        directory.write_solution(site.model, ending.x)
+        lines["results"] = str(directory.path / "solution.csv")
+    write_json(directory.path / "result.json", result)
+    show(lines | {"logs": directory.path / "logs"})
     return exit_code(Status(ending.status))

@@ -142,7 +142,7 @@ class Table:
         cell = cells[marked]
         raise InputError(
             f"{self.place(marked, name)}: {cell!r} could be {numbers.parse(cell, '.'):g} or "
-            f'{numbers.parse(cell, ","):g}; name the decimal mark with decimal = "." or decimal = ","'
+            f'{numbers.parse(cell, ","):g}; name the mark: decimal = "." or "," (for a command, --decimal)'
         )
 
     def _misfit(self, cells: Sequence[str], name: str) -> InputError:
