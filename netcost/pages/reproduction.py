@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,10 @@ def _speeds(seeds: Sequence[Data], names: Sequence[str]) -> Html:
     rows = []
     for name in names:
         for label, first in seeds[0][name].items():
-            slowness = np.sort([data[name][label].slowness for data in seeds])
-            low, middle, high = (f"{v:.0f}" if v < np.inf else "never" for v in slowness[[0, len(seeds) // 2, -1]])
+            slowness = [data[name][label].slowness for data in seeds]
+            low, middle, high = (
+                f"{v:.0f}" if v < np.inf else "never" for v in (min(slowness), median(slowness), max(slowness))
+            )
             title = next(series.title for series in SERIES if series.name == name)
             seconds = f"{first.computing_seconds:.2f} s for {len(first.error)} iterations"
             rows.append(["auto" if label.startswith(AUTO) else title, label, f"{middle} ({low} to {high})", seconds])
@@ -94,7 +97,8 @@ def write_reproduction(folder: Path, seeds: Sequence[Data], on_clusters: bool) -
         yield tag(
             "p",
             f"The figures show seed 0, run {where}. The verdicts are computed from {len(seeds)} seeds; the others ran "
-            "in one process, which gives the same iterates. Error is measured against a centralized solution.",
+            "in one process, which gives the same iterates. Error is measured against a centralized solution. "
+            "Computing time is added up over the processes, and includes any time that they waited for a core.",
         )
         yield tag("h2", "What the paper leaves out, and our choices")
         yield tag("ul", *(tag("li", choice) for choice in CHOICES))
