@@ -35,19 +35,19 @@ def _disropt(problem: netcost.Problem, iterations: int) -> tuple[float, Any]:
 
 
 def twenty_nodes() -> Iterator[str]:
-    """Turn about, five times each, so that all meet the same noise. Ratios are medians of those in each turn."""
+    """Turn about, three times each, so that all meet the same noise. Ratios are medians of those in each turn."""
     with scenario(20, 2, 50) as path:
         graph = nx.convert_node_labels_to_integers(netcost.load(path).graph)
         turns = []
-        for _ in range(5):
-            floor = floor_seconds(graph, 300)
-            phases, fused = (command(path, "--iterations", 300, "--exchange", kind) for kind in ("phases", "fused"))
+        for _ in range(3):
+            floor = floor_seconds(graph, 1000)
+            phases, fused = (command(path, "--iterations", 1000, "--exchange", kind) for kind in ("phases", "fused"))
             assert np.abs(phases.x - fused.x).max() < 1e-10
             assert np.allclose(phases.metrics["objective"], fused.metrics["objective"], rtol=1e-10, atol=0)
             turns.append((floor, phases.per_iteration, fused.per_iteration, phases.whole_seconds))
     floor, three, one, whole = np.median(turns, axis=0)
     yield f"floor {1e3 * floor:.2f} ms, three phases {1e3 * three:.2f} ms, fused {1e3 * one:.2f} ms per iteration"
-    yield f"whole command, 300 iterations: {whole:.1f} s"
+    yield f"whole command, 1,000 iterations: {whole:.1f} s"
     yield f"three phases / floor = {median(turn[1] / turn[0] for turn in turns):.2f} (target: at most 3)"
     yield f"three phases / fused = {median(turn[1] / turn[2] for turn in turns):.2f} (target: at least 1.4)"
 

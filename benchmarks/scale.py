@@ -87,10 +87,12 @@ def against_lbfgs() -> Iterator[str]:
 def two_processes() -> Iterator[str]:
     with scenario(100_000, 5, 20) as path:
         command(path, "--iterations", 1)  # fills the compiler's cache
-        turns = [[command(path, "--iterations", 100, "--processes", count) for count in (1, 2)] for _ in range(5)]
+        turns = [[command(path, "--processes", count) for count in (1, 2)] for _ in range(3)]
     assert distance(turns[0][0].x, turns[0][1].x) < 1e-10
     one, two = (1e3 * median(turn[k].per_iteration for turn in turns) for k in (0, 1))
     ratio = median(first.per_iteration / second.per_iteration for first, second in turns)
+    wholes = [median(turn[k].whole_seconds for turn in turns) for k in (0, 1)]
+    yield f"{turns[0][0].result['iterations']} iterations; whole command {wholes[0]:.1f} s and {wholes[1]:.1f} s"
     yield f"one process {one:.1f} ms, two {two:.1f} ms per iteration; one / two = {ratio:.2f} (target: at least 1.6)"
 
 
@@ -98,7 +100,7 @@ def million() -> Iterator[str]:
     runs = []
     for nodes in (100_000, 1_000_000):
         with scenario(nodes, 5, 20) as path:
-            flags = ("--iterations", 100, "--processes", 2)
+            flags = ("--iterations", 60, "--processes", 2)
             timed, peak = command(path, *flags), command(path, *flags, memory=True).peak_bytes
         # Features and targets; x, y and λ; and z and μ on four links a node.
         needed = 8 * nodes * (20 * 6 + 3 * 5 + 2 * 4 * 5)

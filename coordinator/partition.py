@@ -18,7 +18,7 @@ from .tuning import LinkScales
 # A link costs about as much to update as this many samples.
 _LINK_WORK = 3
 # From this much work in all, and this many nodes to a shard, the compiled kernels are used.
-COMPILED_WORK, COMPILED_NODES = 120_000, 100
+COMPILED_WORK, COMPILED_NODES = 30_000, 100
 
 
 def assign(model: Model, count: int) -> Index:

@@ -12,6 +12,8 @@ import zmq
 Socket = zmq.Socket[bytes]
 
 _BACKLOG = 4096
+# Big shards exchange megabytes, and each time that this fills costs a wake-up. The system may grant less.
+_SEND_BUFFER = 4 << 20
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Network:
         self._context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, min(65535, int(self._context.get(zmq.SOCKET_LIMIT))))
         self._context.setsockopt(zmq.LINGER, 0)
+        self._context.setsockopt(zmq.SNDBUF, _SEND_BUFFER)
         self._gate: Any = None
 
     def callback(self, domain: str, key: bytes) -> bool:
