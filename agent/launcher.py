@@ -22,7 +22,7 @@ from typing import NoReturn
 
 import msgpack
 
-from ..protocol.codec import typed
+from ..protocol.codec import prepare, typed
 from ..protocol.messages import Exited
 from .assembly import Parcel
 from .log import Log
@@ -98,6 +98,7 @@ class Launcher:
                     self._host = typed(Host, plain)
                     if self._host.place.keys:
                         import zmq.auth.thread  # noqa: F401  (once here, not once in every node)
+                    prepare()
                     gc.freeze()  # or each child's collector would copy the pages that it shares
                 else:
                     self._orders.append(typed(Order, plain))

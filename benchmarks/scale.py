@@ -85,15 +85,17 @@ def against_lbfgs() -> Iterator[str]:
 
 
 def two_processes() -> Iterator[str]:
-    with scenario(100_000, 5, 20) as path:
-        command(path, "--iterations", 1)  # fills the compiler's cache
-        turns = [[command(path, "--processes", count) for count in (1, 2)] for _ in range(3)]
-    assert distance(turns[0][0].x, turns[0][1].x) < 1e-10
-    one, two = (1e3 * median(turn[k].per_iteration for turn in turns) for k in (0, 1))
-    ratio = median(first.per_iteration / second.per_iteration for first, second in turns)
-    wholes = [median(turn[k].whole_seconds for turn in turns) for k in (0, 1)]
-    yield f"{turns[0][0].result['iterations']} iterations; whole command {wholes[0]:.1f} s and {wholes[1]:.1f} s"
-    yield f"one process {one:.1f} ms, two {two:.1f} ms per iteration; one / two = {ratio:.2f} (target: at least 1.6)"
+    """Half of a small world's random links cross between two processes; hardly any of a grid's do."""
+    for name, graph in (("small world", "graph.seed=0"), ("grid", 'graph={kind="grid", rows=250, columns=400}')):
+        with scenario(100_000, 5, 20) as path:
+            command(path, "--iterations", 1)  # fills the compiler's cache
+            turns = [[command(path, "--set", graph, "--processes", count) for count in (1, 2)] for _ in range(3)]
+        assert distance(turns[0][0].x, turns[0][1].x) < 1e-10
+        one, two = (1e3 * median(turn[k].per_iteration for turn in turns) for k in (0, 1))
+        wholes = [median(turn[k].whole_seconds for turn in turns) for k in (0, 1)]
+        ratio = median(first.per_iteration / second.per_iteration for first, second in turns)
+        yield f"{name}, {turns[0][0].result['iterations']} iterations: commands of {wholes[0]:.1f} and {wholes[1]:.1f} s"
+        yield f"  one process {one:.1f} ms, two {two:.1f} ms an iteration; ratio {ratio:.2f} (target: at least 1.6)"
 
 
 def million() -> Iterator[str]:

@@ -122,9 +122,9 @@ class Partition:
             neighbour=neighbour,
             neighbour_shard=self.shard_of[neighbour],
             neighbour_names=[names[j] for j in neighbour] if named else [],
-            weight=model.link_weights[rows],
-            lipschitz=scales.lipschitz[edge],
-            share=scales.share[edge],
+            weight=_folded(model.link_weights[rows]),
+            lipschitz=_folded(scales.lipschitz[edge]),
+            share=_folded(scales.share[edge]),
         )
         return Setup(
             layout=layout,
@@ -167,6 +167,11 @@ class Partition:
             if name in part:
                 whole[self.rows(shard, name)] = part.pop(name)
         return whole
+
+
+def _folded(values: Array) -> Array:
+    """Many equal numbers are held, and sent, as one."""
+    return np.broadcast_to(values[0], values.shape) if len(values) > 10_000 and (values == values[0]).all() else values
 
 
 def _used(cost_of: Index, costs: int) -> tuple[Index, Index]:

@@ -59,7 +59,7 @@ def encode_control(message: Control) -> list[Buffer]:
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
-            array = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
+            array = np.ascontiguousarray(value[:1] if value.strides == (0,) else value, value.dtype.newbyteorder("<"))
             frames.append(array.reshape(-1).view(np.uint8).data)
             return {"frame": len(frames), "shape": value.shape}
         if isinstance(value, np.generic):
@@ -133,6 +133,12 @@ def _reader(kind: Any) -> Callable[[Any, Sequence[Buffer]], Any]:
     return lambda value, _: kind(value) if type(value) in allowed else refuse(value)
 
 
+def prepare() -> None:
+    """Do before a fork what every child would otherwise do for itself."""
+    for body in _BODIES.values():
+        _reader(body)
+
+
 def typed(kind: Any, value: Any, frames: Sequence[Buffer] = ()) -> Any:
     """Plain data as an instance of the annotation `kind`."""
     return _reader(kind)(value, frames)
@@ -142,8 +148,9 @@ def _array(dtype: str, value: Any, frames: Sequence[Buffer]) -> Any:
     try:
         frame, shape = value["frame"], value["shape"]
         if frame > 0 and min(shape, default=0) >= 0:
-            array = np.frombuffer(frames[frame], dtype).reshape(shape)
-            return array if array.flags.aligned else array.copy()
+            array = np.frombuffer(frames[frame], dtype)
+            array = array if array.flags.aligned else array.copy()
+            return np.broadcast_to(array, shape) if len(array) == len(shape) == 1 < shape[0] else array.reshape(shape)
     except (TypeError, LookupError, ValueError, OverflowError):
         pass
     raise ProtocolError("malformed message: an array does not match its frame")

@@ -11,7 +11,8 @@ import zmq
 
 Socket = zmq.Socket[bytes]
 
-_BACKLOG = 4096
+# Enough for the hub of the largest cluster.
+_BACKLOG, _MOST_SOCKETS = 4096, 4200
 # Big shards exchange megabytes, and each time that this fills costs a wake-up. The system may grant less.
 _SEND_BUFFER = 4 << 20
 
@@ -66,7 +67,7 @@ class Network:
         self.allowed: set[str] = set()
         self._refused = refused
         self._context = zmq.Context()
-        self._context.set(zmq.MAX_SOCKETS, min(65535, int(self._context.get(zmq.SOCKET_LIMIT))))
+        self._context.set(zmq.MAX_SOCKETS, min(_MOST_SOCKETS, int(self._context.get(zmq.SOCKET_LIMIT))))
         self._context.setsockopt(zmq.LINGER, 0)
         self._context.setsockopt(zmq.SNDBUF, _SEND_BUFFER)
         self._gate: Any = None

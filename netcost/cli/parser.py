@@ -62,7 +62,7 @@ def settings_of(options: argparse.Namespace) -> dict[str, Any]:
 def changes_of(options: argparse.Namespace) -> dict[str, Any]:
     pairs = [change.partition("=") for change in options.set]
     for key, equals, _ in pairs:
-        if not equals or "." not in key:
+        if not equals:
             raise InputError(f"--set takes TABLE.KEY=VALUE, as in link_cost.weight=10, not {key!r}")
     return {key.strip(): value_of(value.strip()) for key, _, value in pairs}
 
