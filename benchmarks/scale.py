@@ -94,7 +94,7 @@ def two_processes() -> Iterator[str]:
         one, two = (1e3 * median(turn[k].per_iteration for turn in turns) for k in (0, 1))
         wholes = [median(turn[k].whole_seconds for turn in turns) for k in (0, 1)]
         ratio = median(first.per_iteration / second.per_iteration for first, second in turns)
-        yield f"{name}, {turns[0][0].result['iterations']} iterations: commands of {wholes[0]:.1f} and {wholes[1]:.1f} s"
+        yield f"{name}, {turns[0][0].result['iterations']} iterations: whole {wholes[0]:.1f} and {wholes[1]:.1f} s"
         yield f"  one process {one:.1f} ms, two {two:.1f} ms an iteration; ratio {ratio:.2f} (target: at least 1.6)"
 
 
