@@ -9,7 +9,7 @@ import numpy as np
 import zmq
 
 from ..protocol import messages as m
-from ..protocol.codec import decode_control, encode_control
+from ..protocol.codec import Buffer, decode_control, encode_control
 from ..protocol.messages import ProtocolError
 from ..protocol.transport import Network, Place, Socket, events_of, readable, send_frames
 from .assembly import Parcel
@@ -92,9 +92,12 @@ class NodeProcess:
                 self._outboxes[peer.shard] = self._network.connect(zmq.PUSH, peer.endpoint, peer.key)
                 self._peers[peer.shard] = peer
 
-    def send(self, peer: int, data: bytes) -> None:
+    def send(self, peer: int, frames: list[Buffer]) -> None:
         try:
-            _send(self._outboxes[peer], data, _DONT_WAIT, len(data) < 65536)
+            if len(frames) == 1:
+                _send(self._outboxes[peer], frames[0], _DONT_WAIT)
+            else:
+                self._outboxes[peer].send_multipart(frames, _DONT_WAIT, copy=False)
         except zmq.Again:
             # ZeroMQ has given this connection up. The coordinator will see the stall, and have it made anew.
             self._worker.log.write("warning", "unreachable", peer=self._peers[peer].name)
@@ -122,11 +125,11 @@ class NodeProcess:
         worker, inbox, network = self._worker, self._inbox, self._network
         try:
             if network.place.keys is None and worker.shard.small:
-                while worker.receive(inbox.recv()):
+                while worker.receive([inbox.recv()]):
                     pass
             while worker.running:
-                frame = inbox.recv(copy=False)
-                worker.receive(frame.buffer, network.key_of(frame))
+                frames = inbox.recv_multipart(copy=False)
+                worker.receive([frame.buffer for frame in frames], network.key_of(frames[0]))
         except zmq.Again:
             self._wait_for(inbox, self._control)
         self._refusals.add_events(self._monitor)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..protocol.codec import Buffer
 from ..protocol.messages import Layout
 from .segments import Segments
 
@@ -34,8 +35,9 @@ class Routes:
         """The rows that leave the shard, a peer after a peer."""
         return values if self._in_order else values.take(self.sent, axis=0)
 
-    def join(self, payloads: Mapping[int, bytes]) -> bytes:
-        return b"".join(map(payloads.__getitem__, self.links))
+    def join(self, payloads: Mapping[int, Buffer]) -> Buffer:
+        parts = [*map(payloads.__getitem__, self.links)]
+        return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def incoming(self, values: NDArray[Any], arrived: NDArray[Any]) -> NDArray[Any]:
         """For each link (i, j), j's row for (j, i): from `values` if j is here, or else from what arrived."""

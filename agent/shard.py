@@ -13,9 +13,10 @@ from .link_costs import Links
 from .node_costs import Nodes
 from .segments import Segments
 
-#: Sends a row per link (i, j) to j, pauses as long as need be, and returns the row that j sent for (j, i).
+#: Sends a row per link (i, j) to j. Its result pauses as long as need be, and returns the row that j sent for (j, i).
 Exchanger = Callable[[Phase, NDArray[Any]], Generator[None, None, NDArray[Any]]]
 
+# In numbers held. Such a shard's messages are all short enough for one frame.
 _SMALL = 10_000
 
 #: All that one iteration hands to the next, in the paper.

@@ -3,7 +3,7 @@
 import math
 import os
 import traceback
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from time import perf_counter, sleep
 from typing import Any, Protocol
 
@@ -29,7 +29,7 @@ class Port(Protocol):
 
     def connect(self, peers: list[m.Peer], afresh: bool) -> None: ...
 
-    def send(self, peer: int, data: bytes) -> None: ...
+    def send(self, peer: int, frames: list[Buffer]) -> None: ...
 
     def reply(self, message: m.Control) -> None: ...
 
@@ -45,8 +45,8 @@ class Worker:
         # The stretch of iterations under way, the last exchange finished, and the messages for later ones.
         self._stretch: Generator[None, None, None] | None = None
         self._finished = (0, 0)
-        self._awaited: dict[int, bytes] = {}
-        self._inbox: dict[tuple[int, int], dict[int, bytes]] = {}
+        self._awaited: dict[int, Buffer] = {}
+        self._inbox: dict[tuple[int, int], dict[int, Buffer]] = {}
         self._messages = self._bytes = 0
         self._computing = self._waiting = self._clock = 0.0
         self._latest = np.zeros(len(Sum))
@@ -80,9 +80,9 @@ class Worker:
         except Exception as error:
             self._fail(error)
 
-    def receive(self, data: Buffer, key: str = "") -> bool:
+    def receive(self, frames: Sequence[Buffer], key: str = "") -> bool:
         """Take a neighbour's message. Early ones wait, and stale or repeated ones are dropped. Returns `running`."""
-        _, run, epoch, iteration, phase, sender, receiver, payload = decode_exchange(data)
+        _, run, epoch, iteration, phase, sender, receiver, payload = decode_exchange(frames)
         if run != self.run or receiver != self.number:
             raise ProtocolError("misaddressed message: it is for another run or node")
         if sender not in self._peers:
@@ -198,12 +198,16 @@ class Worker:
         for peer, links in routes.links.items():
             size = links * self._row_bytes[phase]
             payload, data = data[:size], data[size:]
-            message = encode_exchange(self.run, self._epoch, iteration, phase, self.number, peer, payload)
-            self._port.send(peer, message)
-            self._bytes += len(message)
+            frames = encode_exchange(self.run, self._epoch, iteration, phase, self.number, peer, payload)
+            self._port.send(peer, frames)
+            self._bytes += sum(map(len, frames))
             if self.log.debugging:
                 self._log_message("sent", iteration, phase, peer, payload)
         self._messages += len(routes.links)
+        return self._await(iteration, phase, values)
+
+    def _await(self, iteration: int, phase: int, values: NDArray[Any]) -> Generator[None, None, NDArray[Any]]:
+        routes = self._routes
         self._awaited = self._inbox.setdefault((iteration, phase), {})
         if len(self._awaited) < len(routes.links):
             self._pause()

@@ -8,6 +8,7 @@ import numpy as np
 from ..agent.log import Log
 from ..agent.worker import Worker
 from ..protocol import messages as m
+from ..protocol.codec import Buffer
 from .outcome import Outcome
 from .partition import Partition
 
@@ -70,7 +71,7 @@ class _NoPeers:
     def connect(self, peers: list[m.Peer], afresh: bool) -> None:
         assert not peers
 
-    def send(self, peer: int, data: bytes) -> None:
+    def send(self, peer: int, frames: list[Buffer]) -> None:
         raise AssertionError("a lone shard has no peers")
 
     def reply(self, message: m.Control) -> None:

@@ -1,4 +1,4 @@
-"""Which nodes share a process, and each process's part of the problem."""
+"""Each process's part of the problem."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,42 +13,18 @@ from ..protocol.messages import Array, Faults, Index, Layout, Setup, Sum
 from ..scenarios.errors import listing
 from ..scenarios.problem import Model
 from ..scenarios.settings import Settings
+from .placement import LINK_WORK
 from .tuning import LinkScales
 
-# A link costs about as much to update as this many samples.
-_LINK_WORK = 3
 # From this much work in all, and this many nodes to a shard, the compiled kernels are used.
 COMPILED_WORK, COMPILED_NODES = 30_000, 100
-
-
-def assign(model: Model, count: int) -> Index:
-    """Each node's shard: runs of equal work, along whichever order of the nodes cuts fewer edges."""
-    graph = model.graph
-    n = len(graph.names)
-    if count in (1, n):
-        return np.arange(n) * count // n
-    from scipy.sparse import csgraph, csr_array
-
-    links = graph.links
-    adjacency = csr_array((np.ones(len(links.target), np.int8), links.target, Segments(links.degree).bounds), (n, n))
-    work = model.samples.counts + _LINK_WORK * (1 + links.degree)
-    candidates = []
-    for order in (np.arange(n), csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)):
-        done = np.cumsum(work[order]) - work[order] / 2
-        starts = np.searchsorted(done, np.arange(count) * work.sum() / count)
-        # A hub can outweigh several shares; every shard still gets a node.
-        starts = np.minimum(np.maximum.accumulate(starts - np.arange(count)), n - count) + np.arange(count)
-        shard_of = np.empty(n, np.int64)
-        shard_of[order] = np.arange(count).repeat(np.diff(starts, append=n))
-        candidates.append(shard_of)
-    return min(candidates, key=lambda shard_of: np.count_nonzero(np.diff(shard_of[graph.edges])))
 
 
 def worth_compiling(model: Model, settings: Settings, shards: int) -> bool:
     """Whether the shards are big enough to repay loading the compiler, and their costs have kernels."""
     uniform = len(model.node_costs) == len(model.link_costs) == 1
     built_in = uniform and not model.node_costs[0].custom and not model.link_costs[0].custom
-    work = len(model.samples.targets) + _LINK_WORK * len(model.link_cost_of)
+    work = len(model.samples.targets) + LINK_WORK * len(model.link_cost_of)
     big = work >= COMPILED_WORK and len(model.graph.names) >= COMPILED_NODES * shards
     return built_in and big and not settings.spoilers
 

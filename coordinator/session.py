@@ -17,7 +17,8 @@ from .cluster import Cluster, InlineCluster
 from .conditions import Conditions
 from .directory import RunDirectory
 from .outcome import Outcome, Status
-from .partition import Partition, assign
+from .partition import Partition
+from .placement import assign
 from .processes import ProcessCluster, reserve_descriptors
 from .run import Plan, Run, failed
 from .tuning import Tuner

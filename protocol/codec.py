@@ -14,6 +14,8 @@ Buffer = bytes | memoryview
 
 #: More than the header of any exchange needs.
 HEADER_BYTES = 128
+#: A longer payload follows its header in a frame of its own, which saves copying it three times.
+INLINE_BYTES = 1 << 18
 
 _BODIES: dict[str, Any] = {body.__name__.lower(): body for body in get_args(Body)}
 _DTYPES: dict[Any, str] = {Array: "<f8", Index: "<i8"}
@@ -38,18 +40,23 @@ def _refusal(parts: Any, wanted: str) -> ProtocolError:
 
 def encode_exchange(
     run: str, epoch: int, iteration: int, phase: int, sender: int, receiver: int, payload: Buffer
-) -> bytes:
-    data: bytes = _packer.pack((VERSION, run, epoch, iteration, phase, sender, receiver, payload))
-    return data
+) -> list[Buffer]:
+    if len(payload) > INLINE_BYTES:
+        return [_packer.pack((VERSION, run, epoch, iteration, phase, sender, receiver, b"")), payload]
+    return [_packer.pack((VERSION, run, epoch, iteration, phase, sender, receiver, payload))]
 
 
-def decode_exchange(data: Buffer) -> Exchange:
+def decode_exchange(frames: Sequence[Buffer]) -> Exchange:
     try:
-        parts = msgpack.unpackb(data, max_array_len=16, max_map_len=0, max_str_len=64, max_ext_len=0)
+        parts = msgpack.unpackb(frames[0], max_array_len=16, max_map_len=0, max_str_len=64, max_ext_len=0)
     except Exception as error:  # msgpack's errors share no base class
         raise _not_msgpack(error) from error
     if type(parts) is not list or [*map(type, parts)] != _EXCHANGE_TYPES or parts[0] != VERSION:
         raise _refusal(parts, "an exchange")
+    if len(frames) > 1:
+        if len(frames) > 2 or parts[-1]:
+            raise ProtocolError("malformed message: it has more than one payload")
+        parts[-1] = frames[1]
     return tuple(parts)
 
 

@@ -27,7 +27,7 @@ class Phase(IntEnum):
 
 #: One phase's values for all the links between two shards: the version, run, epoch, iteration, phase,
 #: sender, receiver and payload. A bare tuple, since every node makes a dozen in each iteration.
-Exchange = tuple[int, str, int, int, int, int, int, bytes]
+Exchange = tuple[int, str, int, int, int, int, int, bytes | memoryview]
 
 
 class Sum(IntEnum):

@@ -8,6 +8,7 @@ from support import DATA, ISLANDS, read_json
 import netcost
 from netcost import LinkCost, NodeCost
 from netcost.coordinator import partition
+from netcost.protocol import codec
 
 EXPECTED = read_json(DATA / "two-islands" / "expected.json")
 VARIABLES = ("x", "y", "lam", "z", "mu")
@@ -81,6 +82,14 @@ def test_fused_exchange_sends_a_third_of_the_messages_for_the_same_iterates(cons
 def test_packed_processes_send_one_message_per_pair_and_phase():
     result = netcost.solve(netcost.load("us-income"), processes=2, iterations=3)
     assert set(result.history["messages"]) == {3 * 2}
+
+
+@pytest.mark.parametrize("transport", ["ipc", "tcp"])
+def test_long_messages_give_the_same_iterates(transport):
+    problem = make_case(NodeCost("logistic"), LinkCost("squared"), "complete", nodes=60, p=40, q=2).problem()
+    apart = netcost.solve(problem, processes=2, iterations=3, transport=transport)
+    assert apart.history["bytes"][0] / 6 > codec.INLINE_BYTES
+    assert_same_variables(apart, netcost.solve(problem, processes=0, iterations=3), 0)
 
 
 @pytest.mark.parametrize(

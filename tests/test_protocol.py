@@ -16,7 +16,18 @@ REPORT = m.Control("run", 3, 9, m.Report(np.arange(6.0).reshape(2, 3), np.zeros(
 
 def test_an_exchange_is_what_the_specification_says():
     payload = np.array([1.5, -2.0], "<f8").tobytes()
-    assert msgpack.unpackb(codec.encode_exchange("run", 1, 2, 3, 4, 5, payload)) == [1, "run", 1, 2, 3, 4, 5, payload]
+    (frame,) = codec.encode_exchange("run", 1, 2, 3, 4, 5, payload)
+    assert msgpack.unpackb(frame) == [1, "run", 1, 2, 3, 4, 5, payload]
+
+
+def test_a_long_payload_has_a_frame_of_its_own():
+    payload = bytes(256 * 1024 + 8)
+    header, body = codec.encode_exchange("run", 1, 2, 3, 4, 5, payload)
+    assert msgpack.unpackb(header) == [1, "run", 1, 2, 3, 4, 5, b""] and body is payload
+    assert codec.decode_exchange([header, body]) == (1, "run", 1, 2, 3, 4, 5, payload)
+    for frames in ([header, body, body], [*codec.encode_exchange("run", 1, 2, 3, 4, 5, bytes(8)), body]):
+        with pytest.raises(m.ProtocolError, match="more than one payload"):
+            codec.decode_exchange(frames)
 
 
 def test_arrays_survive_in_frames_of_their_own():
@@ -47,8 +58,8 @@ def test_a_wrong_field_is_refused(change):
 @given(st.integers(0, 140), st.binary(min_size=1, max_size=6))
 def test_damaged_bytes_raise_nothing_but_a_protocol_error(at, junk):
     header, *frames = codec.encode_control(REPORT)
-    exchange = codec.encode_exchange("run", 1, 2, 3, 4, 5, bytes(16))
+    (exchange,) = codec.encode_exchange("run", 1, 2, 3, 4, 5, bytes(16))
     with contextlib.suppress(m.ProtocolError):
         assert isinstance(codec.decode_control([header[:at] + junk + header[at + 1 :], *frames]).body, m.Report)
     with contextlib.suppress(m.ProtocolError):
-        assert len(codec.decode_exchange(exchange[: at % 30] + junk + exchange[at % 30 + 1 :])) == 8
+        assert len(codec.decode_exchange([exchange[: at % 30] + junk + exchange[at % 30 + 1 :]])) == 8

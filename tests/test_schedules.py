@@ -41,8 +41,8 @@ class Port:
     def connect(self, peers, afresh):
         self.peers = {peer.shard: peer.endpoint for peer in peers}
 
-    def send(self, peer, data):
-        self.world.flying.append(("exchange", self.peers[peer], data))
+    def send(self, peer, frames):
+        self.world.flying.append(("exchange", self.peers[peer], frames))
 
     def reply(self, message):
         self.world.post(None, message)

@@ -26,6 +26,7 @@ class Compiled(Algorithm):
         self.penalties = frozen(self.rho), frozen(self.node_rho)
         self.arriving_rho = self.arriving(self.penalties[0])
         self._target, self._pulls = np.empty_like(shard.x), np.zeros((len(shard.x), 2, shard.x.shape[1]))
+        self._pull_inside()
         self._gather(shard.x)
 
     def arriving(self, constant: Array) -> Array:
@@ -38,12 +39,19 @@ class Compiled(Algorithm):
         self.update_x()
         s.x_in = yield from exchange(Phase.X, take(s.x, s.senders))
         self.update_yz()
-        s.z_in = yield from exchange(Phase.Z, take(s.z, s.routes.sent))
-        s.mu_in = yield from exchange(Phase.MU, take(s.mu, s.routes.sent))
+        # Both are ready, so they travel while this shard gets on with its inner links.
+        z_in, mu_in = exchange(Phase.Z, take(s.z, s.routes.sent)), exchange(Phase.MU, take(s.mu, s.routes.sent))
+        self._pull_inside()
+        s.z_in = yield from z_in
+        s.mu_in = yield from mu_in
+
+    def _pull_inside(self) -> None:
+        s = self.shard
+        node_kernels.add_pulls(shape_of(s.z), s.far_end, self.penalties[0], frozen(s.z), frozen(s.mu), self._pulls)
 
     def _gather(self, f_slope: Array) -> float:
-        s, shape, (rho, node_rho) = self.shard, shape_of(f_slope), self.penalties
-        node_kernels.add_pulls(shape, s.far_end, rho, frozen(s.z), frozen(s.mu), self._pulls)
+        """Add what came from outside to `_pull_inside`'s sums. Returns the x part of the squared dual residual."""
+        s, shape, node_rho = self.shard, shape_of(f_slope), self.penalties[1]
         node_kernels.add_pulls(shape, s.receivers, self.arriving_rho, frozen(s.z_in), frozen(s.mu_in), self._pulls)
         return node_kernels.x_targets(shape, node_rho, s.y, s.lam, frozen(f_slope), self._pulls, self._target)
 
@@ -51,6 +59,7 @@ class Compiled(Algorithm):
         return self._target
 
     def refresh(self) -> None:
+        self._pull_inside()
         self._gather(self.shard.x)
 
     def measurement(self) -> Callable[[Array], None]:
@@ -142,6 +151,7 @@ class CompiledLinearizedLinks(LinearizedLinks, Compiled):
         received = yield from exchange(Phase.FUSED, np.hstack([take(s.x, s.senders), z_slope]))
         s.x_in, slope = np.hsplit(received, 2)
         self.update_yz()
+        self._pull_inside()
         own_x, rho, c = take(s.x, s.receivers), self.arriving_rho, self.arriving(self._constants[2])
         s.z_in = (c * s.z_in - slope + s.mu_in + rho * own_x) / (c + rho)
         s.mu_in = s.mu_in + rho * (own_x - s.z_in)

@@ -1,0 +1,38 @@
+"""Shards have equal work, and few edges between them."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import netcost
+from netcost.coordinator.placement import assign
+from netcost.scenarios.problem import model_of
+
+
+def placed(graph, count):
+    """The sizes of the shards and the share of edges cut, with the nodes in an order that gives nothing away."""
+    shuffled = nx.Graph()
+    shuffled.add_nodes_from(np.random.default_rng(0).permutation(len(graph)).tolist())
+    shuffled.add_edges_from(nx.convert_node_labels_to_integers(graph).edges)
+    samples = {node: (np.ones((10, 1)), np.ones(10)) for node in shuffled}
+    model = model_of(netcost.Problem(shuffled, samples, netcost.NodeCost("least-squares"), netcost.LinkCost("squared")))
+    shard_of = assign(model, count)
+    return np.bincount(shard_of, minlength=count), np.mean(np.diff(shard_of[model.graph.edges]) != 0)
+
+
+def test_communities_are_kept_whole():
+    graph = nx.planted_partition_graph(4, 150, 0.1, 0.002, seed=0)
+    planted = np.mean([i // 150 != j // 150 for i, j in graph.edges])
+    sizes, cut = placed(graph, 4)
+    assert cut < 1.5 * planted and sizes.max() < 1.1 * sizes.min()
+
+
+def test_a_grid_is_cut_across():
+    sizes, cut = placed(nx.grid_2d_graph(30, 30), 2)
+    assert cut < 0.04 and sizes.max() < 1.02 * sizes.min()
+
+
+@pytest.mark.parametrize("count", [2, 50, 499])
+def test_a_hub_leaves_no_shard_empty(count, capfd):
+    sizes, _ = placed(nx.star_graph(500), count)
+    assert sizes.min() >= 1 and capfd.readouterr() == ("", "")
