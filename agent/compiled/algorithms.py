@@ -26,8 +26,7 @@ class Compiled(Algorithm):
         self.penalties = frozen(self.rho), frozen(self.node_rho)
         self.arriving_rho = self.arriving(self.penalties[0])
         self._target, self._pulls = np.empty_like(shard.x), np.zeros((len(shard.x), 2, shard.x.shape[1]))
-        self._pull_inside()
-        self._gather(shard.x)
+        self._gather_afresh()
 
     def arriving(self, constant: Array) -> Array:
         """A constant of the links, for those that cross the boundary."""
@@ -39,28 +38,31 @@ class Compiled(Algorithm):
         self.update_x()
         s.x_in = yield from exchange(Phase.X, take(s.x, s.senders))
         self.update_yz()
-        # Both are ready, so they travel while this shard gets on with its inner links.
-        z_in, mu_in = exchange(Phase.Z, take(s.z, s.routes.sent)), exchange(Phase.MU, take(s.mu, s.routes.sent))
-        self._pull_inside()
+        # The kernel has made both, so μ need not wait for the neighbours' z.
+        z_in, mu_in = exchange(Phase.Z, self._outbox[0]), exchange(Phase.MU, self._outbox[1])
         s.z_in = yield from z_in
         s.mu_in = yield from mu_in
 
-    def _pull_inside(self) -> None:
+    def outlets(self) -> link_kernels.Outlets:
+        self._outbox = np.empty((2, *self.shard.x_in.shape))
+        return self._pulls, self._outbox
+
+    def _gather_afresh(self) -> None:
         s = self.shard
-        node_kernels.add_pulls(shape_of(s.z), s.far_end, self.penalties[0], frozen(s.z), frozen(s.mu), self._pulls)
+        link_kernels.add_pulls(shape_of(s.z), s.far_end, self.penalties[0], frozen(s.z), frozen(s.mu), self._pulls)
+        self._gather(s.x)
 
     def _gather(self, f_slope: Array) -> float:
-        """Add what came from outside to `_pull_inside`'s sums. Returns the x part of the squared dual residual."""
+        """Add the pulls from outside to those from inside. Returns the x part of the squared dual residual."""
         s, shape, node_rho = self.shard, shape_of(f_slope), self.penalties[1]
-        node_kernels.add_pulls(shape, s.receivers, self.arriving_rho, frozen(s.z_in), frozen(s.mu_in), self._pulls)
+        link_kernels.add_pulls(shape, s.receivers, self.arriving_rho, frozen(s.z_in), frozen(s.mu_in), self._pulls)
         return node_kernels.x_targets(shape, node_rho, s.y, s.lam, frozen(f_slope), self._pulls, self._target)
 
     def x_target(self) -> Array:
         return self._target
 
     def refresh(self) -> None:
-        self._pull_inside()
-        self._gather(self.shard.x)
+        self._gather_afresh()
 
     def measurement(self) -> Callable[[Array], None]:
         """To be called at once, since the kernels change the variables in place."""
@@ -141,7 +143,9 @@ class CompiledLinearizedLinks(LinearizedLinks, Compiled):
 
     def update_yz(self) -> None:
         s = self.shard
-        self.totals = link_kernels.linearized(shape_of(s.y), s.link_data, self._constants, s.variables(), self.y_slope)
+        self.totals = link_kernels.linearized(
+            shape_of(s.y), s.link_data, self._constants, s.variables(), self.outlets(), self.y_slope
+        )
 
     def iterate_fused(self, exchange: Exchanger) -> Generator[None, None, None]:
         s = self.shard
@@ -151,7 +155,6 @@ class CompiledLinearizedLinks(LinearizedLinks, Compiled):
         received = yield from exchange(Phase.FUSED, np.hstack([take(s.x, s.senders), z_slope]))
         s.x_in, slope = np.hsplit(received, 2)
         self.update_yz()
-        self._pull_inside()
         own_x, rho, c = take(s.x, s.receivers), self.arriving_rho, self.arriving(self._constants[2])
         s.z_in = (c * s.z_in - slope + s.mu_in + rho * own_x) / (c + rho)
         s.mu_in = s.mu_in + rho * (own_x - s.z_in)
@@ -169,7 +172,14 @@ class CompiledExactLinks(ExactLinks, Compiled):
     def update_yz(self) -> None:
         s = self.shard
         self.totals = link_kernels.exact(
-            shape_of(s.y), s.link_data, self._constants, s.variables(), self.beyond, self.slack, self._scratch
+            shape_of(s.y),
+            s.link_data,
+            self._constants,
+            s.variables(),
+            self.outlets(),
+            self.beyond,
+            self.slack,
+            self._scratch,
         )
 
 

@@ -1,4 +1,4 @@
-"""Kernels over links. Each update changes y, z, λ and μ in place, and measures as it goes, in one pass."""
+"""Kernels over links. In one pass, an update changes y, z, λ and μ in place, passes z and μ on, and measures."""
 
 import math
 from typing import Any
@@ -23,6 +23,8 @@ CODES = {
 Links = tuple[Shape, float, Array, Index]
 #: The shard's x with its outside neighbours' below it, and each link's far end in that; then y, λ, z and μ.
 Variables = tuple[Array, Index, Array, Array, Array, Array]
+#: Where z and μ go: into the pulls on a node here, or into the rows to send.
+Outlets = tuple[Array, Array]
 #: The link costs and their gap; and, squared, the primal residual, the dual residual in y and z, ‖x_j‖ and ‖(λ, μ)‖.
 Totals = tuple[float, float, float, float, float, float]
 
@@ -53,6 +55,34 @@ def _secant(shape: Shape, code: int, w: float, delta: float, d: Any) -> float:
     return 2.0 * w * (delta / max(math.sqrt(_squared_length(shape, d)), delta) if code == HUBER else 1.0)
 
 
+@inline
+def _pull(shape: Shape, pulls: Array, node: Any, rho: Array, z: Array, mu: Array, e: Any) -> None:
+    for k in range(len(shape)):
+        pulls[np.uint64(node), 0, k] += rho[row_of(rho, e), k] * z[e, k]
+        pulls[np.uint64(node), 1, k] += mu[e, k]
+
+
+@kernel
+def add_pulls(shape: Shape, node: Index, rho: Array, z: Array, mu: Array, pulls: Array) -> None:
+    """Add each link's ρ z and μ to the pulls on the node whose x it copies, if that node is here."""
+    for e in span(0, len(node)):
+        fetch_ahead(pulls, 2 * len(shape), node, e)
+        if node[e] < len(pulls):
+            _pull(shape, pulls, node[e], rho, z, mu, e)
+
+
+@inline
+def _pass_on(shape: Shape, outlets: Outlets, far_end: Index, rho: Array, z: Array, mu: Array, e: Any) -> None:
+    pulls, outbox = outlets
+    fetch_ahead(pulls, 2 * len(shape), far_end, e)
+    if far_end[e] < len(pulls):
+        _pull(shape, pulls, far_end[e], rho, z, mu, e)
+    else:
+        row = np.uint64(far_end[e] - len(pulls))
+        for k in range(len(shape)):
+            outbox[0, row, k], outbox[1, row, k] = z[e, k], mu[e, k]
+
+
 @kernel
 def y_slopes(shape: Shape, links: Links, y: Array, z: Array, y_slope: Array) -> None:
     (kind, delta, w, bounds), p, d = links, len(shape), vector(shape)
@@ -75,6 +105,7 @@ def linearized(
     links: Links,
     constants: tuple[Array, Array, Array, Array, Array],
     variables: Variables,
+    outlets: Outlets,
     y_slope: Array,
 ) -> Totals:
     (kind, delta, w, bounds), (rho, node_rho, z_c, y_c, z_give), (x, far_end, y, lam, z, mu) = (
@@ -118,6 +149,7 @@ def linearized(
             for k in range(p):
                 slopes[k] += theta * d[k]
                 left += (sign * theta * d[k] + duals[k]) ** 2
+            _pass_on(shape, outlets, far_end, rho, z, mu, e)
             cost += weight * _penalty(shape, code, delta, apart)
             primal, dual, size, force = primal + gaps, dual + left, size + sizes, force + _squared_length(shape, duals)
         for k in range(p):
@@ -156,6 +188,7 @@ def exact(
     links: Links,
     constants: tuple[Array, Array, Array, Array],
     variables: Variables,
+    outlets: Outlets,
     beyond: float,
     slack: float,
     scratch: Array,
@@ -224,6 +257,7 @@ def exact(
                 d[k], move[k] = x[i, k] - sign * far, new[k] - sign * moved
                 gaps, sizes, forces = gaps + (far - moved) ** 2, sizes + far**2, forces + multiplier**2
                 work += multiplier * (far - moved)
+            _pass_on(shape, outlets, far_end, rho, z, mu, np.uint64(first + np.int64(j)))
             penalty = weight * _penalty(shape, code, delta, d)
             cost, gap = cost + penalty, gap + (penalty - weight * _penalty(shape, code, delta, move) - work)
             primal, size, force = primal + gaps, size + sizes, force + forces

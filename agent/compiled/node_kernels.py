@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...protocol.messages import Array, Index
-from .tools import Shape, fetch_ahead, inline, kernel, row_of, span, vector
+from .tools import Shape, inline, kernel, row_of, span, vector
 
 LOGISTIC, LEAST_SQUARES, HUBER, POISSON, LOG_UTILITY = range(5)
 CODES = {
@@ -136,17 +136,6 @@ def invert(shape: Shape, matrices: Array) -> None:
                     factor, matrices[n, i, k] = matrices[n, i, k], 0.0
                     for j in range(p):
                         matrices[n, i, j] -= factor * row[j]
-
-
-@kernel
-def add_pulls(shape: Shape, node: Index, rho: Array, z: Array, mu: Array, pulls: Array) -> None:
-    """Add each link's ρ z and μ to the pulls on the node whose x it copies, if that node is here."""
-    for e in span(0, len(node)):
-        fetch_ahead(pulls, 2 * len(shape), node, e)
-        if node[e] < len(pulls):
-            for k in range(len(shape)):
-                pulls[np.uint64(node[e]), 0, k] += rho[row_of(rho, e), k] * z[e, k]
-                pulls[np.uint64(node[e]), 1, k] += mu[e, k]
 
 
 @kernel

@@ -93,13 +93,14 @@ class CompiledShard(Shard):
         owner = self.by_node.spread(np.arange(len(layout.nodes)))
         #: The node that each outgoing row comes from, and that each arriving row is for.
         self.senders, self.receivers = owner[routes.sent], owner[routes.arriving]
-        #: Each link's far end: a node here or, counting on from those, a row of x_in.
+        #: Each link's far end: a node here or, counting on from those, a row that is sent.
         self.far_end = owner[routes.reverse]
-        self.far_end[routes.arriving] = len(layout.nodes) + np.arange(len(routes.arriving))
+        self.far_end[routes.sent] = len(layout.nodes) + np.arange(len(routes.sent))
+        self._answers = np.argsort(self.far_end[routes.arriving])  # to each row that is sent
         self.x_in, self.z_in, self.mu_in = np.zeros((3, len(routes.arriving), self.x.shape[1]))
 
     def variables(self) -> link_kernels.Variables:
-        return np.concatenate([self.x, self.x_in]), self.far_end, self.y, self.lam, self.z, self.mu
+        return np.concatenate([self.x, take(self.x_in, self._answers)]), self.far_end, self.y, self.lam, self.z, self.mu
 
     def export(self, memory: dict[str, Array], inboxes: bool) -> dict[str, Array]:
         state = super().export(memory, inboxes)
