@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -85,17 +87,22 @@ def against_lbfgs() -> Iterator[str]:
 
 
 def two_processes() -> Iterator[str]:
-    """Half of a small world's random links cross between two processes; hardly any of a grid's do."""
+    """Many of a small world's links cross between two processes; hardly any of a grid's do.
+
+    Two whole runs side by side show the most that this machine's second core can give.
+    """
     for name, graph in (("small world", "graph.seed=0"), ("grid", 'graph={kind="grid", rows=250, columns=400}')):
-        with scenario(100_000, 5, 20) as path:
+        with scenario(100_000, 5, 20) as path, ThreadPoolExecutor(2) as pool:
             command(path, "--iterations", 1)  # fills the compiler's cache
-            turns = [[command(path, "--set", graph, "--processes", count) for count in (1, 2)] for _ in range(3)]
+            run = partial(command, path, "--set", graph, "--processes")
+            turns = [(run(1), run(2), *pool.map(run, (1, 1))) for _ in range(3)]
         assert distance(turns[0][0].x, turns[0][1].x) < 1e-10
-        one, two = (1e3 * median(turn[k].per_iteration for turn in turns) for k in (0, 1))
+        one, two, *side_by_side = 1e3 * np.array([[measured.per_iteration for measured in turn] for turn in turns]).T
         wholes = [median(turn[k].whole_seconds for turn in turns) for k in (0, 1)]
-        ratio = median(first.per_iteration / second.per_iteration for first, second in turns)
         yield f"{name}, {turns[0][0].result['iterations']} iterations: whole {wholes[0]:.1f} and {wholes[1]:.1f} s"
-        yield f"  one process {one:.1f} ms, two {two:.1f} ms an iteration; ratio {ratio:.2f} (target: at least 1.6)"
+        yield f"  one process {median(one):.1f} ms, two {median(two):.1f} ms an iteration"
+        ceiling = median(2 * one / np.max(side_by_side, axis=0))
+        yield f"  ratio {median(one / two):.2f} (target: at least 1.6); the second core gives at most {ceiling:.2f}"
 
 
 def million() -> Iterator[str]:

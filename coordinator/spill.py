@@ -1,5 +1,6 @@
 """Once the nodes have their samples, the coordinator needs its copy only after a fault. A big one waits on disk."""
 
+import ctypes
 import mmap
 import tempfile
 from dataclasses import replace
@@ -32,7 +33,9 @@ def spilled(model: Model, settings: Settings) -> Model:
 
 
 def release(samples: Samples) -> None:
-    """Let the system have back the pages that were read."""
+    """Let the system have back the pages that were read, and what set-up has freed, which glibc would keep."""
     for array in (samples.features, samples.targets):
         if isinstance(array.base, mmap.mmap) and not array.flags.writeable:
             array.base.madvise(mmap.MADV_DONTNEED)
+            if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+                trim(0)
