@@ -36,23 +36,27 @@ def facts(result: Mapping[str, Any]) -> dict[str, str]:
         lines["cluster"] = f"{result['processes']:,} process{'es' * (result['processes'] > 1)}, {traffic}"
     if result.get("restarts"):
         lines["restarts"] = str(result["restarts"])
-    if result.get("lost") or result.get("bytes_saved"):
-        lines["network"] = f"{result['lost']:,} link messages lost, {size(result['bytes_saved'])} saved by quantizing"
+    network = [f"{result['lost']:,} link messages lost"] if result.get("lost") else []
+    if result.get("bytes_saved"):
+        network.append(f"{size(result['bytes_saved'])} saved by quantizing")
+    if network:
+        lines["network"] = ", ".join(network)
     if "solve_seconds" in result:
         lines["time"] = f"{result['solve_seconds']:.2f} s solving, {result['startup_seconds']:.2f} s starting"
     return lines
 
 
+def show(value: Any, style: str = ".4g") -> str:
+    """A value from a JSON file, with numbers in the given style."""
+    if isinstance(value, list):
+        return "[" + ", ".join(show(item, style) for item in value) + "]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}={show(item, style)}" for key, item in value.items()) + "}"
+    return format(value, style) if isinstance(value, float) else str(value)
+
+
 def log_text(record: Mapping[str, Any]) -> str:
     """A record's event and fields on one line; a traceback follows on its own lines."""
-
-    def show(value: Any) -> str:
-        if isinstance(value, list):
-            return "[" + ", ".join(map(show, value)) + "]"
-        if isinstance(value, dict):
-            return "{" + ", ".join(f"{key}={show(item)}" for key, item in value.items()) + "}"
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
-
     hidden = ("time", "level", "node", "iteration", "event", "traceback")
     fields = [f"{name}={show(value)}" for name, value in record.items() if name not in hidden and value != ""]
     lines = ["  ".join([str(record["event"]), *fields]), *str(record.get("traceback", "")).splitlines()]

@@ -1,5 +1,6 @@
 """The report on one or more runs."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..coordinator.directory import slug
 from ..coordinator.stored import LogReader, StoredRun
-from ..wording import facts, log_text
+from ..wording import facts, log_text, show
 from . import drawings, figures
 from .html import Html, picture, table, tag, write_page
 
@@ -47,7 +48,7 @@ class Report:
             mood = {"converged": "good", "completed": "good", "diverged": "bad", "failed": "bad"}
             lines["status"] = tag("span", lines["status"], css=mood.get(result["status"], "mixed"))
             columns.append(lines | ({"cause": result["message"]} if result["message"] else {}))
-            settings.append({name: "default" if value is None else value for name, value in result["settings"].items()})
+            settings.append({name: _setting(value) for name, value in result["settings"].items()})
         # What tells the runs apart, and what a reader always wants, stand in the open.
         chief = {"algorithm", "rho", "c"} | {
             name for name in settings[0] if any(s.get(name) != settings[0][name] for s in settings)
@@ -104,6 +105,10 @@ class Report:
             yield tag("p", f"These are the first {drawings.MOST_COORDINATES} of {len(coordinates)} coordinates.")
 
 
+def _setting(value: Any) -> str:
+    return "default" if value is None else "none" if value == [] else show(value, ".15g")
+
+
 def _logs(run: StoredRun, most: int) -> Iterator[Html]:
     tails = [
         tail for path in run.log_files() if (tail := LogReader().read([path], last_bytes=1 << 16)[-_RECENT_LINES:])
@@ -112,8 +117,12 @@ def _logs(run: StoredRun, most: int) -> Iterator[Html]:
     def troubled(tail: list[dict[str, Any]]) -> bool:
         return any(record["level"] in ("warning", "error") for record in tail)
 
+    def rank(tail: list[dict[str, Any]]) -> tuple[bool, str]:
+        """Trouble first, then by name, with 2 before 10."""
+        return not troubled(tail), re.sub(r"\d+", lambda digits: digits[0].zfill(12), tail[-1]["node"])
+
     entries = []
-    for tail in sorted(tails, key=lambda tail: not troubled(tail))[:most]:
+    for tail in sorted(tails, key=rank)[:most]:
         lines = [
             f"{record['level']:<7} {record['iteration']:>5}  {log_text(record)}"[:_LONGEST_LINE] for record in tail
         ]
