@@ -66,7 +66,8 @@ def _speeds(seeds: Sequence[Data], names: Sequence[str]) -> Html:
             )
             title = next(series.title for series in SERIES if series.name == name)
             seconds = f"{first.computing_seconds:.2f} s for {len(first.error)} iterations"
-            rows.append(["auto" if label.startswith(AUTO) else title, label, f"{middle} ({low} to {high})", seconds])
+            speed = middle if low == high else f"{middle} ({low} to {high})"
+            rows.append(["auto" if label.startswith(AUTO) else title, label, speed, seconds])
     return table(["Settings", "Curve", "Iterations per tenfold drop: median (range)", "Computing time, seed 0"], rows)
 
 
