@@ -46,18 +46,18 @@ def facts(result: Mapping[str, Any]) -> dict[str, str]:
     return lines
 
 
-def show(value: Any, style: str = ".4g") -> str:
+def value_text(value: Any, style: str = ".4g") -> str:
     """A value from a JSON file, with numbers in the given style."""
     if isinstance(value, list):
-        return "[" + ", ".join(show(item, style) for item in value) + "]"
+        return "[" + ", ".join(value_text(item, style) for item in value) + "]"
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}={show(item, style)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key}={value_text(item, style)}" for key, item in value.items()) + "}"
     return format(value, style) if isinstance(value, float) else str(value)
 
 
 def log_text(record: Mapping[str, Any]) -> str:
     """A record's event and fields on one line; a traceback follows on its own lines."""
     hidden = ("time", "level", "node", "iteration", "event", "traceback")
-    fields = [f"{name}={show(value)}" for name, value in record.items() if name not in hidden and value != ""]
+    fields = [f"{name}={value_text(value)}" for name, value in record.items() if name not in hidden and value != ""]
     lines = ["  ".join([str(record["event"]), *fields]), *str(record.get("traceback", "")).splitlines()]
     return "\n    ".join(map(printable, lines))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..coordinator.directory import slug
 from ..coordinator.stored import LogReader, StoredRun
-from ..wording import facts, log_text, show
+from ..wording import facts, log_text, value_text
 from . import drawings, figures
 from .html import Html, picture, table, tag, write_page
 
@@ -106,7 +106,7 @@ class Report:
 
 
 def _setting(value: Any) -> str:
-    return "default" if value is None else "none" if value == [] else show(value, ".15g")
+    return "default" if value is None else "none" if value == [] else value_text(value, ".15g")
 
 
 def _logs(run: StoredRun, most: int) -> Iterator[Html]:
